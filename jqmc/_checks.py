@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jqmc._jax import Tracer
+
 
 class BalanceWarning(UserWarning):
     """The requested block of points lacks the set's balance, so it converges more slowly.
@@ -35,7 +37,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+    return isinstance(value, Tracer)
 
 
 def check_int(name: str, value: Any, low: int = 1, high: int | None = None) -> int:

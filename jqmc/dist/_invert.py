@@ -16,7 +16,8 @@ from jqmc._compile import jit_with_functions
 from jqmc._compile import without_consts
 from jqmc.dist._arguments import aligned, common_shape, in_unit_interval, nan_unless
 from jqmc.dist._iterative import partial_derivative
-from jqmc.dist._rules import jvp_in, moving, with_jvp
+from jqmc._jax import moving
+from jqmc.dist._rules import jvp_in, with_jvp
 
 
 def invert(

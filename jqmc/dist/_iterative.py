@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc.dist._rules import jvp_in, moving, with_jvp
+from jqmc._jax import moving
+from jqmc.dist._rules import jvp_in, with_jvp
 
 Elementwise = Callable[..., jax.Array]
 

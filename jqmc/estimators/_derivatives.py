@@ -10,7 +10,8 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 
 from jqmc._compile import without_consts
-from jqmc.dist._rules import moving, with_jvp
+from jqmc._jax import moving
+from jqmc.dist._rules import with_jvp
 
 # uint32 index -> a list of pytrees of float arrays.
 Term = Callable[[jax.Array], list[Any]]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jqmc.dist._rules import moving as moving_positions
+from jqmc._jax import moving as moving_positions
 from jqmc.estimators._integrand import Arrays, Flat, flatten_integrand, point_type
 from jqmc.estimators._loop import Kernel, Source, block_means, zero_that_needs
 from jqmc.estimators._modes import only_forward_mode, suits_backward_mode, suits_forward_mode

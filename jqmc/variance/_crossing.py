@@ -17,9 +17,10 @@ from scipy.special import ndtri
 
 from jqmc import dist
 from jqmc._compile import without_consts
+from jqmc._jax import moving
 from jqmc.dist._arguments import nan_unless
 from jqmc.dist._iterative import partial_derivative
-from jqmc.dist._rules import jvp_in, moving, with_jvp
+from jqmc.dist._rules import jvp_in, with_jvp
 from jqmc.estimators._staging import Program, Step
 
 _OPEN_END = 40.0  # stands for infinity, which would put NaN into derivatives
