@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: example test test-manual check bench docs
+.PHONY: example test test-slow test-manual check bench docs
 
 example: $(VENV)/.has-plot
 	$(BIN)/python examples/asian_option.py
@@ -10,6 +10,10 @@ example: $(VENV)/.has-plot
 # One process with x64 off and one with it on. ARGS goes to pytest.
 test: $(VENV)/.has-test
 	$(BIN)/python scripts/run_tests.py $(ARGS)
+
+# The tests marked slow, likewise: sweeps and statistical studies.
+test-slow: $(VENV)/.has-test
+	$(BIN)/python scripts/run_tests.py -m slow $(ARGS)
 
 # Every code block of the docs, every example, and installs from a wheel and a git URL.
 test-manual: $(VENV)/.has-dev
