@@ -1,23 +1,18 @@
 """The quantile of a law given by its distribution function."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
-from jqmc._compile import without_consts
+from jqmc._jax import hoist
 from jqmc.dist._arguments import aligned, common_shape, in_unit_interval, nan_unless
-from jqmc.dist._iterative import partial_derivative
-from jqmc._jax import moving
-from jqmc.dist._rules import jvp_in, with_jvp
+from jqmc.dist._roots import bisect, find_root
 
 
 def invert(
@@ -70,67 +65,7 @@ def _invert(
 
     ends = (u == 0) | (u == 1)
     target = jnp.where(ends, 0.5, u)
-    x = _root(lambda x: cdf(x, *args) - target, *lax.stop_gradient((low, high)))
+    excess, constants = hoist(lambda x: cdf(x, *args) - target, low)
+    x = find_root(lambda x, *constants: excess(constants, x), constants, bisect, (low, high))
     x = jnp.where(ends, jnp.where(u == 0, low, high), x)
     return nan_unless(x, in_unit_interval(u), low <= high)
-
-
-def _root(function: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> jax.Array:
-    """The root of a rising function, differentiable in what the function closes over."""
-    closed = jax.make_jaxpr(function)(low)
-    jaxpr = without_consts(closed)
-
-    def excess(x: jax.Array, *constants: Any) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, constants, x)[0]
-
-    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        x, constants, changes = root(*primals), primals[2:], tangents[2:]
-        _, rise = jvp_in(moving(changes), functools.partial(excess, x), constants, changes)
-        return x, -rise / partial_derivative(excess, 0)(x, *constants)
-
-    @with_jvp(rule, symbolic_zeros=True)
-    def root(low: jax.Array, high: jax.Array, *constants: Any) -> jax.Array:
-        return _bisect(lambda x: excess(x, *constants), low, high)
-
-    return root(low, high, *closed.consts)
-
-
-def _bisect(excess: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> jax.Array:
-    """Bisection on the floats' ranks, so that small roots get every digit too."""
-    integer = np.dtype(f"i{low.dtype.itemsize}")
-    largest = jnp.finfo(low.dtype).max
-
-    def flip(bits: jax.Array) -> jax.Array:
-        """Between sign and magnitude, and two's complement."""
-        return jnp.where(bits < 0, np.iinfo(integer).min - bits, bits)
-
-    def rank(x: jax.Array) -> jax.Array:
-        return flip(lax.bitcast_convert_type(x, integer))
-
-    def value(rank: jax.Array) -> jax.Array:
-        return lax.bitcast_convert_type(flip(rank), low.dtype)
-
-    def unfinished(state: Any) -> jax.Array:
-        below, above, failed = state
-        return (below + 1 < above) & ~failed
-
-    def halve(state: Any) -> Any:
-        below, above, failed = state
-        middle = (below >> 1) + (above >> 1) + (below & above & 1)
-        # Move away from zero by doubling: a formula may well overflow at 1e150.
-        leftmost = rank(2 * jnp.minimum(value(above), 0) - 1)
-        rightmost = rank(2 * jnp.maximum(value(below), 0) + 1)
-        middle = jnp.clip(jnp.clip(middle, leftmost, rightmost), first, last)
-        error, active = excess(value(middle)), unfinished(state)
-        return (
-            jnp.where(active & (error < 0), middle, below),
-            jnp.where(active & (error >= 0), middle, above),
-            failed | (active & jnp.isnan(error)),
-        )
-
-    first, last = rank(jnp.maximum(low, -largest)), rank(jnp.minimum(high, largest))
-    # The loop's state must vary across devices wherever the function does.
-    zero = jnp.zeros_like(excess(jnp.clip(jnp.ones_like(low), low, high)), integer)
-    start = (first - 1 + zero, last + 1 + zero, ~(low <= high) | (zero != 0))
-    _, above, failed = lax.while_loop(lambda state: unfinished(state).any(), halve, start)
-    return jnp.where(failed | (above > last), jnp.nan, value(above))

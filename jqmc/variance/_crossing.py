@@ -16,15 +16,12 @@ from jax import lax
 from scipy.special import ndtri
 
 from jqmc import dist
-from jqmc._compile import without_consts
-from jqmc._jax import moving
+from jqmc._jax import trace
+from jqmc._staging import Staged
 from jqmc.dist._arguments import nan_unless
-from jqmc.dist._iterative import partial_derivative
-from jqmc.dist._rules import jvp_in, with_jvp
-from jqmc.estimators._staging import Program, Step
+from jqmc.dist._roots import find_root, newton
 
 _OPEN_END = 40.0  # stands for infinity, which would put NaN into derivatives
-_MAX_STEPS = 256  # at worst, every second step halves the bracket or the step
 
 
 class Interval(NamedTuple):
@@ -70,14 +67,17 @@ def positive_interval(threshold: Callable[[jax.Array], Any], dtype: np.dtype) ->
     """
     # Inside `shard_map`, the search's state must vary across devices wherever the threshold does.
     zero = jnp.zeros_like(_margins(threshold(jnp.full((), 0.5, dtype)), dtype)[0])
-    closed = jax.make_jaxpr(lambda t: _margins(threshold(t), dtype))(zero)
-    jaxpr = without_consts(closed)
+    graph, constants, _ = trace(lambda t: _margins(threshold(t), dtype), zero)
     # Whatever does not depend on t is computed once, before the search.
-    program = Program(lambda t, *rest: jax.core.eval_jaxpr(jaxpr, rest, t), zero, closed.consts)
-    shared = program.prepare(closed.consts)
+    staged = Staged(graph)
+    shared = staged.prepare(constants)
+    # Uniforms near 1 are sparse. Stepping from the one that was used resolves the gaps.
+    search = functools.partial(
+        newton, radius=reach(dtype), snap=lambda z: dist.normal(to_uniform(z))
+    )
 
     def margins(z: jax.Array, *shared: Any) -> jax.Array:
-        return program.finish(to_uniform(z), shared, Step.__call__)[0]
+        return staged.finish(to_uniform(z), shared)[0]
 
     def margin(z: jax.Array, chosen: jax.Array, *shared: Any) -> jax.Array:
         return jnp.where(chosen, margins(z, *shared), 0).sum()
@@ -85,7 +85,7 @@ def positive_interval(threshold: Callable[[jax.Array], Any], dtype: np.dtype) ->
     def one_entry(chosen: jax.Array, samples: jax.Array) -> Interval:
         left, middle, right = samples > 0
         crosses = left != right
-        root = _root(margin, zero, crosses, right, chosen, *shared)
+        root = find_root(margin, (chosen, *shared), search, (zero, right, crosses), crosses)
         low = jnp.where(left, -_OPEN_END, jnp.where(right, root, _OPEN_END))
         high = jnp.where(right, _OPEN_END, jnp.where(left, root, -_OPEN_END))
         valid = (crosses | (middle == left)) & ~jnp.isnan(samples).any()
@@ -109,58 +109,3 @@ def _margins(value: Any, dtype: np.dtype) -> jax.Array:
             "Return the margin a - b in place of the comparison a > b."
         )
     return array.astype(dtype).ravel()
-
-
-def _root(margin: Callable[..., jax.Array], *operands: Any) -> jax.Array:
-    """The root of margin(z, *rest), for the operands (start, crosses, rising, *rest)."""
-
-    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        z, crosses, rest, changes = root(*primals), primals[1], primals[3:], tangents[3:]
-        _, rise = jvp_in(moving(changes), functools.partial(margin, z), rest, changes)
-        return z, -rise / jnp.where(crosses, partial_derivative(margin, 0)(z, *rest), 1)
-
-    @with_jvp(rule, symbolic_zeros=True)
-    def root(start: jax.Array, crosses: jax.Array, rising: jax.Array, *rest: Any) -> jax.Array:
-        return _search(lambda z: margin(z, *rest), start, crosses, rising)
-
-    return root(*operands)
-
-
-class _Search(NamedTuple):
-    z: jax.Array
-    low: jax.Array
-    high: jax.Array
-    last_move: jax.Array
-    earlier_move: jax.Array
-    active: jax.Array
-
-
-def _search(
-    margin: Callable[[jax.Array], jax.Array],
-    start: jax.Array,
-    crosses: jax.Array,
-    rising: jax.Array,
-) -> jax.Array:
-    """Newton's method, which gives way to bisection if it leaves the bracket or slows down."""
-    tolerance = float(jnp.finfo(start.dtype).eps) ** (2 / 3)
-
-    def improve(carry: tuple[int, _Search]) -> tuple[int, _Search]:
-        count, old = carry
-        value, slope = jax.jvp(margin, (old.z,), (jnp.ones_like(old.z),))
-        # Uniforms near 1 are sparse. Stepping from the one that was used resolves the gaps.
-        used = dist.normal(to_uniform(old.z))
-        beyond = (value > 0) == rising
-        low = jnp.where(beyond, old.low, jnp.maximum(old.low, used))
-        high = jnp.where(beyond, jnp.minimum(old.high, used), old.high)
-        newton = used - value / jnp.where(jnp.isinf(slope), jnp.nan, slope)
-        move = jnp.abs(newton - old.z)
-        converged = move <= tolerance
-        trusted = (low <= newton) & (newton <= high) & (2 * move <= old.earlier_move)
-        z = jnp.where(converged | trusted, newton, (low + high) / 2)
-        z = jnp.where(jnp.isnan(value), jnp.nan, z)
-        move = jnp.abs(z - old.z)  # 0 once bisection finds no uniform inside the bracket
-        return count + 1, _Search(z, low, high, move, old.last_move, ~converged & (move > 0))
-
-    end = start + reach(start.dtype)
-    first = (0, _Search(start, -end, end, 2 * end, 2 * end, crosses))
-    return lax.while_loop(lambda s: s[1].active & (s[0] < _MAX_STEPS), improve, first)[1].z
