@@ -135,7 +135,8 @@ def _filter(
                 values,
             )
             logs = jnp.where(jnp.isfinite(total), logs - total, 0)
-            return (states, logs), (total - math.log(n), means, 1 / (weights @ weights))
+            size = 1 / jnp.dot(weights, weights, precision="highest")
+            return (states, logs), (total - math.log(n), means, size)
 
         carry = ensemble.start(key), jnp.zeros(n, dtype)
         _, (increments, means, sizes) = scan_steps(step, carry, chain.steps, n)

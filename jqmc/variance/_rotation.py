@@ -34,7 +34,9 @@ class ActiveSubspace:
 
         They add up to 1. With `rotated=False` they are for the integrand as it was given.
         """
-        shares = self.shares if rotated else jnp.matvec(self.rotation**2, self.shares)
+        shares = self.shares
+        if not rotated:
+            shares = jnp.einsum("...ij,...j->...i", self.rotation**2, shares, precision="highest")
         weights = shares ** (2 / 3)
         return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -93,7 +95,8 @@ def _active_subspace(run: Run) -> ActiveSubspace:
     gradients /= jnp.abs(gradients).max()  # their squares might leave the range of float32
     moments = jnp.matmul(gradients, gradients.T, precision="highest")
     values, vectors = (x[..., ::-1] for x in jnp.linalg.eigh(moments))
-    signs = jnp.where(gradients.sum(axis=1) @ vectors < 0, -1.0, 1.0)
+    slopes = jnp.matmul(gradients.sum(axis=1), vectors, precision="highest")
+    signs = jnp.where(slopes < 0, -1.0, 1.0)
     values, valid = jnp.maximum(values, 0), jnp.isfinite(moments).all()
     return ActiveSubspace(
         nan_unless(vectors * signs[None], valid), nan_unless(values / values.sum(), valid)
