@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_callable, check_key
 from jqmc._compile import jit_with_functions
+from jqmc._keys import as_threefry
 from jqmc.chains._chain import (
     Chain,
     Cost,
@@ -215,7 +216,7 @@ def simulate(
         >>> sorted(jqmc.chains.simulate(jax.random.key(0), coin, 8).tolist())
         [0, 0, 1, 1, 1, 1, 2, 2]
     """
-    key, chain = check_key(key), as_leaves(check_chain(chain))
+    key, chain = as_threefry(check_key(key)), as_leaves(check_chain(chain))
     method, request = check_method(n, point_set, sort, randomize, dtype)
     return _simulate(key, chain, method, request=request, every_step=bool(every_step))
 

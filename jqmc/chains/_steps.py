@@ -11,6 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
 
 from jqmc._checks import check_int
+from jqmc._keys import split_key
 from jqmc.estimators._devices import map_replicates
 from jqmc.estimators._plan import check_mesh
 from jqmc.estimators._vectorize import sum_rows
@@ -84,7 +85,7 @@ class Replication(NamedTuple):
         """Stack the runs. If they are long, reverse mode repeats each and so holds only one."""
         if self.replicates > 1 and self.replicates * work > _STORED_STEPS:
             one_replicate = jax.checkpoint(one_replicate, prevent_cse=False)
-        keys = jax.random.split(key, self.replicates)
+        keys = split_key(key, self.replicates)
         return map_replicates(one_replicate, keys, mesh=self.mesh, progress=self.progress)
 
 

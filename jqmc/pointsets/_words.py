@@ -39,10 +39,8 @@ def host_words(fractions: np.ndarray) -> Words:
 
 
 def random_words(key: jax.Array, shape: tuple[int, ...]) -> Words:
-    """Uniform fractions for a typed key. `jax.random.bits` is far slower to compile."""
+    """Uniform fractions for a Threefry key. `jax.random.bits` is far slower to compile."""
     seed = jax.random.key_data(key)
-    if seed.shape != (2,):
-        seed = jax.random.bits(key, (2,), jnp.uint32)
     count = math.prod(shape)
     index = jnp.arange(max(count, 32), dtype=jnp.uint32)
     words = threefry(Words(seed[0], seed[1]), Words(np.uint32(_OWN_STREAM), index))

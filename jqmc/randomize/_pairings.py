@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jqmc._checks import check_key
+from jqmc._keys import as_threefry
 from jqmc.pointsets._base import PointSet, check_point_set
 from jqmc.pointsets._binary_net import BinaryNet
 from jqmc.pointsets._halton import Halton
@@ -55,7 +56,7 @@ _PAIRINGS: dict[type, Methods] = {
 
 def randomize_with(name: str, key: jax.Array, ps: PointSet) -> PointSet:
     """Check the arguments of the public randomization `name`, and apply it."""
-    key, core = check_key(key), check_point_set(ps)
+    key, core = as_threefry(check_key(key)), check_point_set(ps)
     while isinstance(core, Wrapper):
         core = core.inner
     methods = _methods(core)

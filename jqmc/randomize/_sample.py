@@ -4,6 +4,7 @@ import jax
 from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._checks import check_key
+from jqmc._keys import as_threefry
 from jqmc.pointsets._base import PointSet
 from jqmc.pointsets._points import check_request, read_block
 from jqmc.randomize._default import Randomization, check_randomization
@@ -37,6 +38,6 @@ def sample(
         >>> u.shape, (u < 0.5).sum(axis=0).tolist()
         ((8, 3), [4, 4, 4])
     """
-    key = check_key(key)
+    key = as_threefry(check_key(key))
     start, request = check_request(ps, n, start, dtype)
     return read_block(ps, start, check_randomization(randomize), key, request=request)

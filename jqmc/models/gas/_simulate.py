@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jqmc._checks import check_callable, check_choice, check_int, check_key
 from jqmc._compile import jit_with_functions
+from jqmc._keys import as_threefry
 from jqmc.dist._arguments import nan_unless
 from jqmc.models._model import POSITIVE, Domain
 from jqmc.models.gas._arguments import checked, without_derivative
@@ -107,7 +108,7 @@ def simulate(
         >>> run.observed.shape, round(float(run.observed[-1].mean()), 4)
         ((15, 8), 0.5625)
     """
-    key, particles = check_key(key), check_particles(particles)
+    key, particles = as_threefry(check_key(key)), check_particles(particles)
     velocity, position, mass = particles.velocity, particles.position, particles.mass
     check_choice("molecules", molecules, KERNELS)
     check_choice("scheme", scheme, _SCHEMES)
