@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jqmc._checks import check_callable, check_key
 from jqmc._compile import jit_with_functions
 from jqmc._keys import as_threefry
+from jqmc._parameters import Parameters, check_params
 from jqmc.chains._chain import (
     Chain,
     Cost,
@@ -29,7 +30,6 @@ from jqmc.chains._sorts import Sort
 from jqmc.chains._steps import Replication, average, check_replication, like_result, scan_steps
 from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._result import Estimate, summarize
-from jqmc.estimators._sensitivities import check_params
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -131,7 +131,7 @@ def sensitivities(
 
     Args:
         model: `model(params)` returns `(chain, payoff)` or `(chain, payoff, cost)`.
-        params: A pytree of real numbers or float arrays.
+        params: A pytree of real numbers or float arrays, as in `jqmc.sensitivities`.
 
     Returns:
         The estimate of the mean and that of its gradient, as from `jqmc.sensitivities`.
@@ -159,32 +159,32 @@ def sensitivities(
 def _sensitivities(
     key: jax.Array,
     model: Callable[[Any], tuple[Any, ...]],
-    params: Any,
+    params: Parameters,
     method: Method,
     *,
     request: Request,
     runs: Replication,
     every_step: bool,
 ) -> tuple[Estimate, Estimate]:
-    def build(params: Any) -> tuple[Chain, Payoff, Cost]:
-        parts = model(params)
+    def build(free: Any) -> tuple[Chain, Payoff, Cost]:
+        parts = model(params.whole(free))
         if not isinstance(parts, tuple) or len(parts) not in (2, 3):
             raise TypeError(
                 f"model must return (chain, payoff) or (chain, payoff, cost), got {parts!r}."
             )
         return check_chain(parts[0]), *check_outcome(parts[1], parts[2] if parts[2:] else None)
 
-    def means(params: Any, key: jax.Array) -> tuple[Any, Any]:
-        result = _means(*build(params), method, request, every_step)(key)
+    def means(free: Any, key: jax.Array) -> tuple[Any, Any]:
+        result = _means(*build(free), method, request, every_step)(key)
         return result[0], result
 
-    inputs = sum(map(jnp.size, jax.tree.leaves(params)))
+    inputs = sum(map(jnp.size, jax.tree.leaves(params.free)))
     forward = inputs <= _FEW_PARAMETERS or inputs <= sum(
-        leaf.size for leaf in jax.tree.leaves(jax.eval_shape(means, params, key)[0])
+        leaf.size for leaf in jax.tree.leaves(jax.eval_shape(means, params.free, key)[0])
     )
     differentiated = (jax.jacfwd if forward else jax.jacrev)(means, has_aux=True)
-    work = request.n * build(params)[0].steps
-    gradients, (values, sizes) = runs.run(lambda key: differentiated(params, key), key, work)
+    work = request.n * build(params.free)[0].steps
+    gradients, (values, sizes) = runs.run(lambda key: differentiated(params.free, key), key, work)
     n, dtype = request.n, request.dtype
     return summarize(values, n, dtype, sizes), summarize(gradients, n, dtype)
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jqmc._checks import check_int, check_key
 from jqmc._compile import jit_with_functions
+from jqmc._parameters import Parameters, check_params
 from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._estimate import check_integrand
 from jqmc.estimators._loop import Source
@@ -41,7 +41,8 @@ def sensitivities(
     digital payoff's. The arguments not listed here are those of `estimate`.
 
     Args:
-        params: A pytree of real numbers or float arrays.
+        params: A pytree of real numbers or float arrays, such as an Equinox or Flax module.
+            Its other leaves are held fixed, and have None in the gradient.
         args: Further arguments of `f`, which are not differentiated.
 
     Returns:
@@ -69,34 +70,13 @@ def sensitivities(
     )
 
 
-def check_params(params: Any) -> Any:
-    """Return `params` with float leaves. A Python integer, such as a spot of 100, counts as one."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, int | float) and not isinstance(leaf, bool):
-            return float(leaf)
-        dtype = getattr(leaf, "dtype", None)
-        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
-            return leaf
-        if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and jax.typeof(leaf).weak_type:
-            return leaf * 1.0
-        raise TypeError(
-            f"params{jax.tree_util.keystr(path)} must be a real float, got {leaf!r}. "
-            "Pass what is not to be differentiated in args."
-        )
-
-    if not jax.tree.leaves(params):
-        raise ValueError(f"params must hold at least one number, got {params!r}.")
-    return jax.tree.map_with_path(convert, params)
-
-
 @jit_with_functions
 @over_mesh
 def _sensitivities(
     key: jax.Array,
     f: Callable[..., Any],
     ps: PointSet,
-    params: Any,
+    params: Parameters,
     args: tuple[Any, ...],
     randomize: Randomization,
     *,
@@ -105,7 +85,7 @@ def _sensitivities(
 ) -> tuple[Estimate, Estimate]:
     source = Source(ps, jax.random.split(key, replicates), None)
     means, sizes = means_and_jacobians(
-        lambda u, params: f(u, params, *args), params, source, randomize, plan
+        lambda u, free: f(u, params.whole(free), *args), params.free, source, randomize, plan
     )
     value, gradient = (
         summarize(mean, plan.n, plan.dtype, size) for mean, size in zip(means, sizes, strict=True)

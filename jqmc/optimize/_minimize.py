@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
+from jqmc._parameters import Parameters, check_params
 from jqmc._pytree import pytree
 from jqmc.estimators._run import Run, make_run
-from jqmc.estimators._sensitivities import check_params
 from jqmc.optimize._descent import Optimizer, check_loop, descend, iterate
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -56,7 +56,8 @@ def minimize(
     and the `options` (`block_size`, `mesh`), are those of `estimate`.
 
     Args:
-        params: Where to start: a pytree of real numbers or float arrays.
+        params: Where to start: a pytree of real numbers or float arrays, such as an Equinox or
+            Flax module. Other leaves are held fixed; `optimizer` and `constrain` see None there.
         optimizer: Any Optax optimizer. A line search stays on the step's own points.
         steps: The number of steps.
         function: A differentiable function from the mean of `f`, which may then be any pytree,
@@ -88,13 +89,16 @@ def minimize(
     if replicates is None:
         replicates = 1 if function is None else 2
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
-    return _minimize(run, check_params(params), optimizer, state, function, constrain, **loop)
+    params = check_params(params)
+    solution = _minimize(run, params, optimizer, state, function, constrain, **loop)
+    # The fixed leaves may be functions, which a compiled program cannot return.
+    return dataclasses.replace(solution, params=params.whole(solution.params))
 
 
 @jit_with_functions
 def _minimize(
     run: Run,
-    params: Any,
+    params: Parameters,
     optimizer: Optimizer,
     state: Any,
     function: Callable[[Any], Any] | None,
@@ -103,29 +107,39 @@ def _minimize(
     steps: int,
     progress: bool,
 ) -> Solution:
-    def feasible(params: Any) -> Any:
-        moved = params if constrain is None else constrain(params)
-        if jax.tree.map(jnp.shape, moved) != jax.tree.map(jnp.shape, params):
+    def feasible(free: Any) -> Any:
+        # `constrain` may change a module in place, so all that is needed of it is read first.
+        structure: Any
+        leaves, structure = jax.tree.flatten(free)
+        shapes = jax.tree.map(jnp.shape, free)
+        moved = free if constrain is None else constrain(free)
+        if structure != jax.tree.structure(moved) or any(
+            jnp.shape(new) != jnp.shape(old)
+            for new, old in zip(jax.tree.leaves(moved), leaves, strict=True)
+        ):
             raise ValueError(
-                f"constrain must keep the shapes {jax.tree.map(jnp.shape, params)} of params, "
+                f"constrain must keep the shapes {shapes} of params, "
                 f"got {jax.tree.map(jnp.shape, moved)}."
             )
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, params)
+        return structure.unflatten(
+            jnp.asarray(new, jnp.result_type(old))
+            for new, old in zip(jax.tree.leaves(moved), leaves, strict=True)
+        )
 
     def step(carry: Any, index: jax.Array) -> tuple[Any, jax.Array]:
         fresh = dataclasses.replace(run, key=jax.random.fold_in(run.key, index))
 
-        def loss(params: Any) -> jax.Array:
-            means, _ = fresh.means(lambda u: run.f(u, params, *run.args))
+        def loss(free: Any) -> jax.Array:
+            means, _ = fresh.means(lambda u: run.f(u, params.whole(free), *run.args))
             return _jackknife(function, means, run.replicates)
 
-        params, state, value = descend(optimizer, loss, *carry)
-        return (feasible(params), state), value
+        free, state, value = descend(optimizer, loss, *carry)
+        return (feasible(free), state), value
 
-    params = feasible(params)
-    first = (params, optimizer.init(params) if state is None else state)
-    (params, state), losses = iterate(step, first, steps, progress)
-    return Solution(params, losses, state)
+    free = feasible(params.free)
+    first = (free, optimizer.init(free) if state is None else state)
+    (free, state), losses = iterate(step, first, steps, progress)
+    return Solution(free, losses, state)
 
 
 def _jackknife(function: Callable[[Any], Any] | None, means: Any, count: int) -> jax.Array:

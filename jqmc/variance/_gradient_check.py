@@ -14,11 +14,12 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_int, is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._parameters import Parameters, check_params
 from jqmc._pytree import pytree
 from jqmc.estimators._printing import Printed
 from jqmc.estimators._result import Estimate, check_level, student_factor, summarize
 from jqmc.estimators._run import Run, check_between, make_run, per_output
-from jqmc.estimators._sensitivities import _sensitivities, check_params
+from jqmc.estimators._sensitivities import _sensitivities
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -113,7 +114,8 @@ def check_gradient(
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
     params = check_params(params)
     if step is not None:
-        step = jax.tree.map(_check_step, per_output("step", step, params), params)
+        step = per_output("step", params.free_part(step), params.free)
+        step = jax.tree.map(_check_step, step, params.free)
     return _check_gradient(run, params, step, level=check_level(level))
 
 
@@ -127,8 +129,8 @@ def _check_step(step: Any, parameter: Any) -> jax.Array:
 
 
 @jit_with_functions
-def _check_gradient(run: Run, params: Any, step: Any, *, level: float) -> GradientCheck:
-    centre, unravel = ravel_pytree(params)
+def _check_gradient(run: Run, params: Parameters, step: Any, *, level: float) -> GradientCheck:
+    centre, unravel = ravel_pytree(params.free)
     if step is None:
         steps = _RELATIVE_STEP * jnp.where(centre == 0, 1, jnp.abs(centre))
     else:
@@ -137,9 +139,9 @@ def _check_gradient(run: Run, params: Any, step: Any, *, level: float) -> Gradie
     def replicates_at(move: jax.Array) -> tuple[Any, Any]:
         value, gradient = _sensitivities(
             run.key,
-            lambda u, flat, *args: run.f(u, unravel(flat), *args),
+            lambda u, flat, *args: run.f(u, params.whole(unravel(flat)), *args),
             run.ps,
-            centre + move,
+            check_params(centre + move),
             run.args,
             run.randomize,
             replicates=run.replicates,
@@ -151,7 +153,7 @@ def _check_gradient(run: Run, params: Any, step: Any, *, level: float) -> Gradie
     values, gradients = lax.map(replicates_at, moves)
     entries = sum(leaf[0, 0].size for leaf in jax.tree.leaves(gradients))
     factor = student_factor(1 - (1 - level) / entries, run.replicates)
-    floats = (run.plan.dtype, *map(jnp.result_type, jax.tree.leaves((params, values))))
+    floats = (run.plan.dtype, *map(jnp.result_type, jax.tree.leaves((params.free, values))))
     epsilon = max(float(jnp.finfo(dtype).eps) for dtype in floats)
 
     def compare(value: jax.Array, gradient: jax.Array) -> tuple[Any, ...]:
@@ -169,7 +171,7 @@ def _check_gradient(run: Run, params: Any, step: Any, *, level: float) -> Gradie
 
     compared = jax.tree.map(compare, values, gradients)
     *parts, agrees = jax.tree.map(
-        functools.partial(_like_params, params),
+        functools.partial(_like_params, params.free),
         jax.tree.transpose(jax.tree.structure(values), None, compared),
     )
     pathwise, difference, missed = (summarize(x, run.plan.n, run.plan.dtype) for x in parts)
