@@ -144,11 +144,3 @@ class _Signature:
 def _can_change(item: Any) -> bool:
     snapshot = take_snapshot([item])
     return snapshot is None or snapshot.can_change
-
-
-def without_consts(closed: Any) -> Any:
-    """A traced program apart from the values that it closed over, which may be tracers.
-
-    From JAX 0.12 on, `closed.jaxpr` still holds them.
-    """
-    return closed.jaxpr.replace(constvars=closed.jaxpr.constvars)

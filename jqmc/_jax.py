@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.custom_derivatives import zero_from_primal as zero_from_primal
 from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
@@ -132,6 +131,13 @@ class Graph:
             results = apply(step, *(values[slot] for slot in step.inputs))
             values.update(zip(step.outputs, results, strict=True))
         return values
+
+    def close(self, values: Sequence[Any]) -> "Graph":
+        """Turn the last inputs into constants. The values must not be tracers."""
+        kept = len(self.inputs) - len(values)
+        self.constants.update(zip(self.inputs[kept:], values, strict=True))
+        del self.inputs[kept:]
+        return self
 
     def walk(self, steps: Sequence[Step] | None = None) -> Iterator[tuple["Graph", Step]]:
         """These steps, by default all, and those inside them, each with its own graph."""

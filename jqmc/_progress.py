@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jqmc._jax import trace
+
 _UPDATES = 200
 
 
@@ -52,3 +54,9 @@ class Progress:
     def _close(self) -> None:
         self._bar.close()
         self._bar = None
+
+
+def progress_effects() -> frozenset[Any]:
+    """JAX's tokens for the effect of a report."""
+    (step,) = trace(lambda: jax.debug.callback(lambda: None))[0].steps
+    return step.effects

@@ -1,4 +1,4 @@
-"""Fail if a subpackage of jqmc imports one that stands above it or beside it."""
+"""Fail if an import goes up the layers, into the engine, or round jqmc/_jax.py."""
 
 import ast
 import sys
@@ -14,6 +14,7 @@ LAYERS = [
     ["randomize"],
     ["quality", "io"],
     ["construct"],
+    ["_engine"],
     ["estimators"],
     ["variance"],
     ["chains"],
@@ -23,16 +24,26 @@ LAYERS = [
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
+# The parts of JAX that change between releases. Only jqmc/_jax.py may name them.
+UNSTABLE = {"core", "custom_derivatives", "experimental", "extend", "interpreters"}
+
+
+def engine_interface():
+    tree = ast.parse((PACKAGE / "_engine" / "__init__.py").read_text(encoding="utf-8"))
+    return next(ast.literal_eval(node.value) for node in tree.body if isinstance(node, ast.Assign))
+
 
 def height(part):
     """Names that are no layer come from `jqmc` itself, which stands above everything."""
-    return -1 if part.startswith("_") else HEIGHT.get(part, len(LAYERS))
+    return HEIGHT.get(part, -1 if part.startswith("_") else len(LAYERS))
 
 
 def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from ((node.lineno, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "jax":
+            yield node.lineno, ["jax", node.attr]
         elif isinstance(node, ast.ImportFrom):
             folder = ["jqmc", *path.relative_to(PACKAGE).parts[:-1]]
             base = folder[: len(folder) + 1 - node.level] if node.level else []
@@ -41,6 +52,7 @@ def imported_modules(path):
 
 
 def faults():
+    interface = engine_interface()
     for path in sorted(PACKAGE.rglob("*.py")):
         owner = path.relative_to(PACKAGE).parts[0]
         if owner == "__init__.py":
@@ -51,6 +63,14 @@ def faults():
             target = rest[0] if rest else "jqmc"
             if root == "jqmc" and target != owner and height(target) >= max(height(owner), 0):
                 yield f"{path}:{line}: {owner} may not import {target}"
+            if (
+                root == "jqmc"
+                and target == "_engine" != owner
+                and "".join(rest[1:]) not in interface
+            ):
+                yield f"{path}:{line}: only the names in jqmc._engine.__all__ may be imported"
+            if root == "jax" and target in UNSTABLE and owner != "_jax.py":
+                yield f"{path}:{line}: jax.{target} may be used only in jqmc/_jax.py"
 
 
 if __name__ == "__main__":

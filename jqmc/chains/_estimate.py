@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_callable, check_key
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._keys import as_threefry
 from jqmc._parameters import Parameters, check_params
 from jqmc.chains._chain import (
@@ -28,7 +29,6 @@ from jqmc.chains._ensemble import Ensemble, Method, Request, check_method
 from jqmc.chains._functions import as_leaves, over_chains
 from jqmc.chains._sorts import Sort
 from jqmc.chains._steps import Replication, average, check_replication, like_result, scan_steps
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -89,18 +89,18 @@ def estimate(
     key, problem = check_key(key), as_leaves((check_chain(chain), *check_outcome(payoff, cost)))
     method, request = check_method(n, point_set, sort, randomize, dtype)
     runs = check_replication(replicates, mesh, progress)
-    return _estimate(key, problem, method, request=request, runs=runs, every_step=bool(every_step))
+    return _estimate(runs, key, problem, method, request=request, every_step=bool(every_step))
 
 
 @jit_with_functions
 @over_mesh
 def _estimate(
+    runs: Replication,
     key: jax.Array,
     problem: tuple[Chain, Payoff, Cost],
     method: Method,
     *,
     request: Request,
-    runs: Replication,
     every_step: bool,
 ) -> Estimate:
     one_replicate = _means(*problem, method, request, every_step)
@@ -150,20 +150,20 @@ def sensitivities(
     method, request = check_method(n, point_set, sort, randomize, dtype)
     runs = check_replication(replicates, mesh, progress)
     return _sensitivities(
-        key, model, params, method, request=request, runs=runs, every_step=bool(every_step)
+        runs, key, model, params, method, request=request, every_step=bool(every_step)
     )
 
 
 @jit_with_functions
 @over_mesh
 def _sensitivities(
+    runs: Replication,
     key: jax.Array,
     model: Callable[[Any], tuple[Any, ...]],
     params: Parameters,
     method: Method,
     *,
     request: Request,
-    runs: Replication,
     every_step: bool,
 ) -> tuple[Estimate, Estimate]:
     def build(free: Any) -> tuple[Chain, Payoff, Cost]:

@@ -12,13 +12,13 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_key
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc.chains._argsort import take
 from jqmc.chains._chain import Chain, Payoff, as_floats, check_chain, next_state
 from jqmc.chains._ensemble import Ensemble, Method, Request, check_method
 from jqmc.chains._functions import as_leaves, as_node, check_scalar, over_chains
 from jqmc.chains._sorts import Sort, hilbert_sort
 from jqmc.chains._steps import Replication, average, check_replication, keep, scan_steps
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -93,12 +93,13 @@ def particle_filter(
     method, request = check_method(n, point_set, sort, randomize, dtype, hilbert_sort)
     runs = check_replication(replicates, mesh, progress)
     chain, log_weight, payoff = as_leaves((chain, log_weight, payoff))
-    return _filter(key, chain, log_weight, payoff, method, request=request, runs=runs)
+    return _filter(runs, key, chain, log_weight, payoff, method, request=request)
 
 
 @jit_with_functions
 @over_mesh
 def _filter(
+    runs: Replication,
     key: jax.Array,
     chain: Chain,
     log_weight: Callable[[Any, jax.Array], Any],
@@ -106,7 +107,6 @@ def _filter(
     method: Method,
     *,
     request: Request,
-    runs: Replication,
 ) -> Filtered:
     ensemble, n, dtype = Ensemble(chain, method, request, matched=1), request.n, request.dtype
 

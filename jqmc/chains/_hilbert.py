@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqmc.estimators._vectorize import sum_rows
+from jqmc._arrays import sum_axes
 
 _BITS = 32
 
@@ -37,9 +37,9 @@ def logistic_map(column: jax.Array) -> jax.Array:
     """The logistic distribution function with the finite values' mean and mean deviation."""
     x = column.astype(column.dtype if column.dtype == np.float64 else jnp.float32)
     finite = jnp.isfinite(x)
-    share = 1 / jnp.maximum(sum_rows(finite.astype(x.dtype)), 1)
-    centred = x - sum_rows(jnp.where(finite, x * share, 0))
-    deviation = sum_rows(jnp.where(finite, abs(centred) * share, 0))
+    share = 1 / jnp.maximum(sum_axes(finite.astype(x.dtype), (0,)), 1)
+    centred = x - sum_axes(jnp.where(finite, x * share, 0), (0,))
+    deviation = sum_axes(jnp.where(finite, abs(centred) * share, 0), (0,))
     standard = centred / jnp.where(deviation > 0, deviation, 1)
     return jax.nn.sigmoid(math.log(4) * standard.astype(jnp.float32))
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._checks import check_key, is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc.chains._argsort import take
 from jqmc.chains._chain import Chain, check_chain, is_running, next_state, select
 from jqmc.chains._ensemble import Ensemble, Method, Request, check_method
@@ -19,7 +20,6 @@ from jqmc.chains._filter import resample
 from jqmc.chains._functions import as_leaves, as_node, check_scalar, over_chains
 from jqmc.chains._sorts import Sort
 from jqmc.chains._steps import Replication, check_replication, like_result
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -68,13 +68,13 @@ def splitting(
     importance = as_node("importance", importance, "(state) -> scalar")
     method, request = check_method(n, point_set, sort, randomize, dtype)
     return _splitting(
+        check_replication(replicates, mesh, progress),
         key,
         as_leaves(chain),
         as_leaves(importance),
         _check_levels(levels),
         method,
         request=request,
-        runs=check_replication(replicates, mesh, progress),
         every_level=bool(every_level),
     )
 
@@ -103,6 +103,7 @@ class _Climber(NamedTuple):
 @jit_with_functions
 @over_mesh
 def _splitting(
+    runs: Replication,
     key: jax.Array,
     chain: Chain,
     importance: Callable[[Any], Any],
@@ -110,7 +111,6 @@ def _splitting(
     method: Method,
     *,
     request: Request,
-    runs: Replication,
     every_level: bool,
 ) -> Estimate:
     ensemble, n, dtype = Ensemble(chain, method, request), request.n, request.dtype

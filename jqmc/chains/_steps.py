@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
 
+from jqmc._arrays import sum_axes
 from jqmc._checks import check_int
+from jqmc._engine import Options, check_options, map_replicates
 from jqmc._keys import split_key
-from jqmc.estimators._devices import map_replicates
-from jqmc.estimators._plan import check_mesh
-from jqmc.estimators._vectorize import sum_rows
+from jqmc._pytree import pytree, static
 
 # Up to this many steps of single chains, reverse mode stores everything and repeats nothing.
 _STORED_STEPS = 2**21
@@ -74,23 +74,23 @@ def like_result(function: Callable[[Any], Any], carry: Any) -> Any:
         carry = varied
 
 
-class Replication(NamedTuple):
-    """How many independent runs to make, and where. Hashable."""
+@pytree
+class Replication:
+    """How many independent runs to make, and where."""
 
-    replicates: int
-    mesh: Mesh | None
-    progress: bool
+    replicates: int = static()
+    options: Options = static()
 
     def run(self, one_replicate: Callable[[jax.Array], Any], key: jax.Array, work: int) -> Any:
         """Stack the runs. If they are long, reverse mode repeats each and so holds only one."""
         if self.replicates > 1 and self.replicates * work > _STORED_STEPS:
             one_replicate = jax.checkpoint(one_replicate, prevent_cse=False)
         keys = split_key(key, self.replicates)
-        return map_replicates(one_replicate, keys, mesh=self.mesh, progress=self.progress)
+        return map_replicates(one_replicate, keys, self.options)
 
 
 def check_replication(replicates: int, mesh: Mesh | None, progress: bool) -> Replication:
-    return Replication(check_int("replicates", replicates), check_mesh(mesh), bool(progress))
+    return Replication(check_int("replicates", replicates), check_options(None, mesh, progress))
 
 
 def average(values: jax.Array, weights: jax.Array | None = None) -> jax.Array:
@@ -103,7 +103,7 @@ def average(values: jax.Array, weights: jax.Array | None = None) -> jax.Array:
     def mean(x: jax.Array) -> jax.Array:
         x = jnp.moveaxis(x, -1, 0)
         if weights is None:
-            return sum_rows(x) / len(x)
+            return sum_axes(x, (0,)) / len(x)
         return jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest")
 
     rough = lax.stop_gradient(mean(values))

@@ -14,18 +14,18 @@ import jax
 
 from jqmc._jax import SCAN_DROPS_CUSTOM_RULES, Graph, Operation, trace
 
-F = TypeVar("F", bound=Callable[..., jax.Array])
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def with_jvp(rule: Callable[..., Any], *, symbolic_zeros: bool = False) -> Callable[[F], F]:
-    """A decorator like `jax.custom_jvp`, for a function that returns one array."""
+    """A decorator like `jax.custom_jvp`, whose rule lasts."""
 
     def decorate(function: F) -> F:
         custom = jax.custom_jvp(function)
         custom.defjvp(rule, symbolic_zeros=symbolic_zeros)
         if not SCAN_DROPS_CUSTOM_RULES:
             return cast(F, custom)
-        return cast(F, functools.wraps(function)(lambda *args: _lasting(custom, *args)[0]))
+        return cast(F, functools.wraps(function)(functools.partial(_lasting, custom)))
 
     return decorate
 
@@ -42,9 +42,9 @@ def jvp_in(
     return jax.jvp(of_some, [primals[i] for i in positions], [tangents[i] for i in positions])
 
 
-def _lasting(function: Callable[..., Any], *args: Any) -> list[jax.Array]:
-    graph, constants, _ = trace(function, *args)
-    return _Lasting(graph)(*jax.tree.leaves(args), *constants)
+def _lasting(function: Callable[..., Any], *args: Any) -> Any:
+    graph, constants, structure = trace(function, *args)
+    return structure.unflatten(_Lasting(graph)(*jax.tree.leaves(args), *constants))
 
 
 class _Lasting(Operation):
@@ -64,4 +64,14 @@ class _Lasting(Operation):
         return jvp_in(list(tangents), self.expand, args, tangents)
 
     def batch(self, args: Sequence[Any], axes: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        return _lasting(jax.vmap(self.expand, tuple(axes)), *args), [0]
+        return _lasting(jax.vmap(self.expand, tuple(axes)), *args), [0] * len(self.types)
+
+
+def _smooth_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return with_derivative_of(*primals), tangents[1]
+
+
+@with_jvp(_smooth_jvp)
+def with_derivative_of(rough: jax.Array, smooth: jax.Array) -> jax.Array:
+    """The value of `rough` with the derivatives of `smooth`, of the same shape and dtype."""
+    return rough

@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_int, check_key, is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree, static
-from jqmc.estimators._devices import over_mesh
+from jqmc.estimators._estimate import estimate_run
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, make_run, per_output
 from jqmc.pointsets._base import PointSet
@@ -108,18 +109,12 @@ def convergence(
         )
         for own, size in zip(keys, sizes, strict=True)
     ]
-    estimates = [_estimate(run) for run in runs]
+    estimates = [estimate_run(run) for run in runs]
     if mc_variance is None:
         few = min(replicates, -(-_VARIANCE_EVALUATIONS // sizes[-1]))
         last = dataclasses.replace(runs[-1], key=last_key, replicates=few)
         mc_variance = _variance(last, estimates[-1].value)
     return _fit(estimates, mc_variance)
-
-
-@jit_with_functions
-@over_mesh
-def _estimate(run: Run) -> Estimate:
-    return run.estimate(run.output)
 
 
 @jit_with_functions

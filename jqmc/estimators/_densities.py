@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_choice
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._derivatives import with_derivative_of
-from jqmc.estimators._devices import over_mesh
+from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
-from jqmc.estimators._integrand import as_summable
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, check_between, make_run, per_output
 from jqmc.pointsets._base import PointSet
@@ -166,7 +166,7 @@ def _check_bandwidth(bandwidth: Any) -> jax.Array | None:
 def _conditional(run: Run, at: jax.Array) -> Estimate:
     def densities(u: jax.Array) -> Any:
         def cdf(x: jax.Array) -> Any:
-            output = run.f(u, x, *run.args)
+            output = run.call(u, x)
             if any(jnp.result_type(leaf).kind in "biu" for leaf in jax.tree.leaves(output)):
                 raise TypeError(
                     "With method='conditional', f must return a CDF that is continuous in x, but "

@@ -11,17 +11,13 @@ import numpy as np
 from jax import lax
 
 from jqmc._checks import check_int, is_traced
+from jqmc._engine import replicate_means
+from jqmc._jax import hoist, moving, vary_over, varying_axes
 from jqmc._progress import Progress
-from jqmc._pytree import pytree
-from jqmc.estimators._derivatives import Term, adaptive_sums
-from jqmc.estimators._loop import Source
-from jqmc.estimators._means import replicate_means
-from jqmc.estimators._plan import Plan
+from jqmc.dist._rules import jvp_in, with_jvp
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
-from jqmc.estimators._summation import finite_or_zero
 from jqmc.pointsets._base import PointSet, check_point_set
-from jqmc.pointsets._words import Words
 
 MAX_N = 2**30  # n is returned as an int32
 
@@ -74,66 +70,61 @@ def double_until(
 
     Returns each run's estimate (whose own `n` means nothing), their n, and the rule's report.
     """
-    plans = [run.plan for run in runs]
-    outputs = [
-        jax.eval_shape(run.output, jax.ShapeDtypeStruct((run.ps.dim,), run.plan.dtype))
-        for run in runs
-    ]
-    shapes = [jax.tree.map(jnp.shape, output) for output in outputs]
+    levels = [_Level(run, limit) for run, limit in zip(runs, limits, strict=True)]
+    shapes = [jax.tree.map(jnp.shape, level.output) for level in levels]
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(f"Every integrand must return the same shapes, got {shapes}.")
-    tolerances = _flat("atol", atol, outputs[0]), _flat("rtol", rtol, outputs[0])
-    loop = functools.partial(_loop, rule, plans, limits)
-    sums, (n, report) = adaptive_sums(loop, list(map(_chunk, runs, limits)), (tolerances, controls))
-    return [_summary(pair, plan) for pair, plan in zip(sums, plans, strict=True)], n, report
+    tolerances = _flat("atol", atol, levels[0].output), _flat("rtol", rtol, levels[0].output)
+    found, n, report = _loop(rule, levels, *lax.stop_gradient((tolerances, controls)))
+    results = [
+        level.summary((level.differentiable(means, n[k]), sizes))
+        for k, (level, (means, sizes)) in enumerate(zip(levels, found, strict=True))
+    ]
+    return results, n, report
 
 
-def _chunk(run: Run, limit: int) -> Term:
-    """From an index to each replicate's means over that chunk of `initial_n` points."""
-    # Scrambling costs as much as a chunk of a cheap integrand, so it is done once for all.
-    ps = run.ps._first(limit)
-    drawn = _Drawn(ps, jax.vmap(lambda key: run.randomize(key, ps))(run.keys))
-    numbers, plan = jnp.arange(run.replicates), run.plan._replace(progress=False)
+class _Level:
+    """A run that grows by stretches of its first n points."""
 
-    def means(index: jax.Array) -> Any:
-        source = Source(drawn, numbers, index * np.uint32(plan.n))
-        return replicate_means(run.output, source, _pick, plan)
+    def __init__(self, run: Run, limit: int) -> None:
+        self.run, self.limit = run, limit
+        self.sample = run.sample._replace(ps=run.ps._first(limit))
+        point = vary_over(varying_axes(run.key, run.ps), jnp.zeros(run.ps.dim, run.dtype))
+        self.function, self.parameters = hoist(run.output, point)
+        self.output = jax.eval_shape(lambda: self.function(self.parameters, point))
 
-    return means
+    def means(self, parameters: Any, first: Any, count: Any) -> tuple[Any, Any]:
+        """Each replicate's means of f and |f| over `count` stretches from number `first` on."""
+        sample = self.sample._replace(first=first, count=count)
+        f = functools.partial(self.function, parameters)
+        return replicate_means(f, sample, self.run.options)
 
+    def extend(self, old: Any, n: jax.Array, grown: jax.Array) -> Any:
+        """The means over `grown` points, from those over n. They are twice as many, or n is 0."""
+        fixed = [lax.stop_gradient(x) if isinstance(x, jax.Array) else x for x in self.parameters]
+        new = self.means(fixed, n // self.run.n, (grown - n) // self.run.n)
+        return jax.tree.map(
+            lambda x, y: jnp.where(grown == n, x, jnp.where(n == 0, y, x / 2 + y / 2)), old, new
+        )
 
-@pytree
-class _Drawn(PointSet):
-    """A set with its randomizations stacked beside it, for `_pick` to hand to the block loop."""
+    def differentiable(self, means: Any, n: jax.Array) -> Any:
+        """`means`, with the derivatives of a run on n points, which takes place only for them."""
+        rerun, inputs = hoist(lambda: self.means(self.parameters, 0, n // self.run.n)[0])
 
-    plain: PointSet
-    replicates: PointSet
+        def rule(primals: Any, tangents: Any) -> Any:
+            inputs, changes = primals[1], tangents[1]
+            return attach(*primals), jvp_in(moving(changes), lambda *x: rerun(x), inputs, changes)[
+                1
+            ]
 
-    @property
-    def dim(self) -> int:
-        return self.plain.dim
+        @with_jvp(rule, symbolic_zeros=True)
+        def attach(means: Any, inputs: Any) -> Any:
+            return means
 
-    @property
-    def size(self) -> int:
-        return self.plain.size
+        return attach(means, inputs)
 
-    @property
-    def _randomized(self) -> bool:
-        return self.plain._randomized
-
-    def _tile_length(self, limit: int) -> int:
-        return self.plain._tile_length(limit)
-
-    def _words(self, tables: Any, tile: jax.Array, length: int) -> Words:
-        return self.plain._words(self.plain._tables(length), tile, length)
-
-
-def _pick(number: jax.Array, drawn: _Drawn) -> PointSet:
-    return jax.tree.map(lambda stacked: stacked[number], drawn.replicates)
-
-
-def _summary(means_and_sizes: tuple[Any, Any], plan: Plan) -> Estimate:
-    return summarize(means_and_sizes[0], plan.n, plan.dtype, means_and_sizes[1])
+    def summary(self, means_and_sizes: tuple[Any, Any]) -> Estimate:
+        return summarize(means_and_sizes[0], self.run.n, self.run.dtype, means_and_sizes[1])
 
 
 def _flat(name: str, tolerance: Any, output: Any) -> jax.Array:
@@ -154,15 +145,15 @@ def _entries(tree: Any) -> jax.Array:
 
 
 def _loop(
-    rule: Rule, plans: list[Plan], limits: Sequence[int], terms: list[Term], controls: Any
-) -> tuple[list[Any], Any]:
-    (atol, rtol), controls = controls
-    chunk, most = np.array([plan.n for plan in plans], np.int32), np.array(limits, np.int32)
+    rule: Rule, levels: list[_Level], tolerances: Any, controls: Any
+) -> tuple[list[Any], jax.Array, Any]:
+    atol, rtol = tolerances
+    chunk, most = np.array([(level.run.n, level.limit) for level in levels], np.int32).T
     rounds = sum(int(count).bit_length() for count in most // chunk)
-    bar = Progress(rounds + 1, "doubling") if plans[0].progress else None
+    bar = Progress(rounds + 1, "doubling") if levels[0].run.options.progress else None
 
     def statistics(means: list[Any]) -> tuple[jax.Array, jax.Array]:
-        results = [_summary(items[0], plan) for items, plan in zip(means, plans, strict=True)]
+        results = list(map(_Level.summary, levels, means))
         values = jnp.stack([_entries(result.value) for result in results])
         return values, jnp.stack([_entries(result.stderr) for result in results])
 
@@ -174,8 +165,8 @@ def _loop(
 
     def step(state: Any) -> Any:
         done, means, n, stderr, errors, (chosen, _) = state
-        counts, grown = n // chunk, jnp.where(chosen, jnp.maximum(2 * n, chunk), n)
-        means = list(map(_extend, terms, means, counts, grown // chunk))
+        grown = jnp.where(chosen, jnp.maximum(2 * n, chunk), n)
+        means = list(map(_Level.extend, levels, means, n, grown))
         values, new_stderr = statistics(means)
         # Stopping at the first small error bar would favour those that are small by chance, so
         # one doubling is believed to halve the error at most.
@@ -185,32 +176,24 @@ def _loop(
             bar.report(done + 1, after=values)
         return done + 1, means, grown, new_stderr, errors, decide(grown, values, errors)
 
-    shapes = [jax.eval_shape(term, jnp.uint32(0)) for term in terms]
-    means, n = _zeros(shapes), jnp.zeros(len(terms), jnp.int32)
-    values, stderr = _zeros(jax.eval_shape(statistics, shapes))
+    def nothing_yet(level: _Level) -> tuple[Any, Any]:
+        rows = (level.run.replicates,)
+        means = jax.tree.map(lambda x: jnp.zeros(rows + x.shape, x.dtype), level.output)
+        return means, jax.tree.map(jnp.real, means)
+
+    means, n = list(map(nothing_yet, levels)), jnp.zeros(len(levels), jnp.int32)
+    values, stderr = _zeros(jax.eval_shape(statistics, means))
     errors = jnp.full_like(stderr, jnp.inf)
     # The first round is not left to `decide`, so that a NaN tolerance still yields an estimate.
     first = rule(Look(n, values, errors, jnp.maximum(atol, rtol * stderr[0])), controls)
     state = (jnp.int32(0), means, n, stderr, errors, first)
+    axes = varying_axes(tolerances, controls, [(x.sample.keys, x.parameters) for x in levels])
+    state = jax.tree.map(functools.partial(vary_over, axes), state)
     _, means, n, _, _, (_, report) = lax.while_loop(lambda s: s[-1][0].any(), step, state)
     if bar is not None:
         bar.report(jnp.int32(bar.total), after=n)
-    return means, (n, report)
+    return means, n, report
 
 
 def _zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-
-def _extend(term: Term, mean: Any, count: jax.Array, new_count: jax.Array) -> Any:
-    """The mean of the first `new_count` chunks, given that of the first `count`."""
-    # Deviations from the old mean are small, so adding thousands of them loses nothing.
-    centre = jax.tree.map(finite_or_zero, mean)
-
-    def add(index: jax.Array, total: Any) -> Any:
-        chunk = term(index.astype(jnp.uint32))
-        return jax.tree.map(lambda total, x, centre: total + (x - centre), total, chunk, centre)
-
-    total = lax.fori_loop(count, new_count, add, _zeros(mean))
-    divisor = jnp.maximum(new_count, 1)
-    return jax.tree.map(lambda old, total: old + total / divisor.astype(old.dtype), mean, total)

@@ -7,15 +7,12 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jqmc._checks import check_callable, check_int, check_key
 from jqmc._compile import jit_with_functions
-from jqmc.estimators._devices import over_mesh
-from jqmc.estimators._loop import Source
-from jqmc.estimators._means import replicate_means
-from jqmc.estimators._plan import Plan, make_plan
-from jqmc.estimators._result import Estimate, summarize
+from jqmc._engine import over_mesh
+from jqmc.estimators._result import Estimate
+from jqmc.estimators._run import Run, make_plain_run, make_run
 from jqmc.pointsets._base import PointSet
-from jqmc.randomize._default import Randomization, check_randomization
+from jqmc.randomize._default import Randomization
 
 
 def estimate(
@@ -61,28 +58,14 @@ def estimate(
         >>> round(float(result.value), 3)
         1.0
     """
-    key, randomize = check_key(key), check_randomization(randomize)
-    check_integrand(f, args)
-    replicates = check_int("replicates", replicates)
-    plan = make_plan(ps, n, dtype, block_size, mesh, progress)
-    return _estimate(key, f, ps, tuple(args), randomize, replicates=replicates, plan=plan)
+    options = {"block_size": block_size, "mesh": mesh, "progress": progress}
+    return estimate_run(make_run(key, f, ps, n, args, replicates, randomize, dtype, options))
 
 
 @jit_with_functions
 @over_mesh
-def _estimate(
-    key: jax.Array,
-    f: Callable[..., Any],
-    ps: PointSet,
-    args: tuple[Any, ...],
-    randomize: Randomization,
-    *,
-    replicates: int,
-    plan: Plan,
-) -> Estimate:
-    source = Source(ps, jax.random.split(key, replicates), None)
-    means, sizes = replicate_means(lambda u: f(u, *args), source, randomize, plan)
-    return summarize(means, plan.n, plan.dtype, sizes)
+def estimate_run(run: Run) -> Estimate:
+    return run.estimate(run.output)
 
 
 def integrate(
@@ -109,19 +92,11 @@ def integrate(
         >>> float(jqmc.integrate(lambda u: u[0], jqmc.sobol(1), 4))
         0.375
     """
-    check_integrand(f, args)
-    plan = make_plan(ps, n, dtype, block_size, mesh, progress)
-    return _integrate(f, ps, tuple(args), plan=plan)
+    options = {"block_size": block_size, "mesh": mesh, "progress": progress}
+    return _integrate(make_plain_run(f, ps, n, args, dtype, options))
 
 
 @jit_with_functions
 @over_mesh
-def _integrate(f: Callable[..., Any], ps: PointSet, args: tuple[Any, ...], *, plan: Plan) -> Any:
-    means, _ = replicate_means(lambda u: f(u, *args), Source(ps, None, None), None, plan)
-    return jax.tree.map(lambda mean: mean[0], means)
-
-
-def check_integrand(f: Any, args: Any) -> None:
-    check_callable("f", f, "f(u, *args)")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {args!r}. For one argument write args=(x,).")
+def _integrate(run: Run) -> Any:
+    return jax.tree.map(lambda mean: mean[0], run.means(run.output)[0])

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jqmc._arrays import as_summable
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
-from jqmc.estimators._devices import over_mesh
-from jqmc.estimators._integrand import as_summable
+from jqmc._engine import over_mesh
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Integrand, Run, make_run
 from jqmc.pointsets._base import PointSet
@@ -62,7 +62,7 @@ def _estimate_function(run: Run, function: Callable[[Any], Any]) -> Estimate:
 def delta_method(run: Run, g: Integrand, function: Callable[[Any], Any]) -> Estimate:
     """The estimate of function(E[g])."""
     means, sizes = run.means(g)
-    n, dtype = run.plan.n, run.plan.dtype
+    n, dtype = run.n, run.dtype
     centre = summarize(means, n, dtype).value
 
     def linear(direction: Any) -> tuple[Any, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._functions import check_real, delta_method, unzip
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, make_run

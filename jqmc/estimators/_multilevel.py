@@ -13,8 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._checks import check_key
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
 from jqmc.estimators._result import student_factor
 from jqmc.estimators._run import Run, check_between, make_run
@@ -112,7 +112,9 @@ def estimate_multilevel(
     _check_length("costs", costs.size, count)
     decay = None if decay is None else check_between("decay", decay, 1, math.inf)
     controls = student_factor(level, runs[0].replicates), costs.ravel(), decay
-    return _estimate_multilevel(runs, *check_tolerances(atol, rtol), controls, limits=limits)
+    return _estimate_multilevel(
+        runs[0], runs[1:], *check_tolerances(atol, rtol), controls, limits=limits
+    )
 
 
 def _check_length(name: str, length: int, count: int) -> None:
@@ -123,8 +125,9 @@ def _check_length(name: str, length: int, count: int) -> None:
 @jit_with_functions
 @over_mesh
 def _estimate_multilevel(
-    runs: list[Run], atol: Any, rtol: Any, controls: Any, *, limits: tuple[int, ...]
+    coarsest: Run, finer: list[Run], atol: Any, rtol: Any, controls: Any, *, limits: tuple[int, ...]
 ) -> MultilevelEstimate:
+    runs = [coarsest, *finer]
     results, n, (converged, bias) = double_until(_rule, controls, runs, limits, atol, rtol)
     corrections, errors, replicates = jax.tree.map(
         lambda *leaves: jnp.stack(leaves),

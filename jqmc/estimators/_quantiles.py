@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._compile import jit_with_functions
-from jqmc.estimators._derivatives import with_derivative_of
+from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run
@@ -109,7 +109,7 @@ def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., An
 
         def at(p: jax.Array) -> tuple[Any, Any, Any]:
             value, replicates, floor = statistic(x, _Window.around(ordered, p), p)
-            stderr = jnp.maximum(summarize(replicates, run.plan.n, run.plan.dtype).stderr, floor)
+            stderr = jnp.maximum(summarize(replicates, run.n, run.dtype).stderr, floor)
             valid = jnp.where(jnp.isnan(x).any() | jnp.isnan(p), jnp.nan, 1).astype(x.dtype)
             seen = jnp.minimum(p, 1 - p) * x.size >= 1
             return value * valid, jnp.where(seen, stderr, jnp.nan) * valid, replicates * valid
@@ -125,7 +125,7 @@ def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., An
     value, stderr, replicates = (
         jax.tree.unflatten(structure, part) for part in zip(*map(of_one_leaf, leaves), strict=True)
     )
-    return WholeEstimate(value, stderr, replicates, run.plan.n)
+    return WholeEstimate(value, stderr, replicates, run.n)
 
 
 def _sorted(x: jax.Array) -> jax.Array:

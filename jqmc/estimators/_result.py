@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc._arrays import finite_or_zero
 from jqmc._checks import check_int, is_traced, warn
 from jqmc._pytree import pytree, static
 from jqmc.estimators._printing import Printed
-from jqmc.estimators._summation import finite_or_zero
 
 _BATCHED = "A batch of Estimates must be merged under jax.vmap."
 

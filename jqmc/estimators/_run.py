@@ -1,5 +1,6 @@
 """The checked arguments of an estimator, and the ways to evaluate an integrand with them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +10,12 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jqmc._checks import as_float, check_int, check_key, is_traced
+from jqmc._arrays import as_summable
+from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
+from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
 from jqmc._pytree import pytree, static
-from jqmc.estimators._estimate import check_integrand
-from jqmc.estimators._integrand import as_summable, flatten_integrand
-from jqmc.estimators._loop import Source
-from jqmc.estimators._means import replicate_means
-from jqmc.estimators._plan import Plan, choose_blocks, make_plan
 from jqmc.estimators._result import Estimate, summarize
-from jqmc.estimators._staging import Program
-from jqmc.estimators._vectorize import evaluate_block
-from jqmc.pointsets._base import PointSet
+from jqmc.pointsets._base import PointSet, check_count
 from jqmc.pointsets._iid import iid
 from jqmc.randomize._default import Randomization, check_randomization
 from jqmc.randomize._sample import sample
@@ -31,88 +27,73 @@ Integrand = Callable[[jax.Array], Any]
 class Run:
     """An integrand and its replicates: those that `estimate` takes for the same key."""
 
-    key: jax.Array
+    key: Any  # None for a run on `ps` as it stands
     f: Callable[..., Any]
     ps: PointSet
     args: tuple[Any, ...]
-    randomize: Randomization
+    randomize: Randomization | None
     replicates: int = static()
-    plan: Plan = static()
+    n: int = static()
+    dtype: np.dtype = static()
+    options: Options = static()
 
     @property
     def keys(self) -> jax.Array:
-        return jax.random.split(self.key, self.replicates)
+        # Several passes may go over the same points on purpose: tell jax_debug_key_reuse so.
+        return jax.random.split(jax.random.clone(self.key), self.replicates)
 
     @property
     def spare_key(self) -> jax.Array:
         """A key that is independent of every replicate."""
-        return jax.random.fold_in(self.key, np.uint32(2**32 - 1))
+        return jax.random.fold_in(jax.random.clone(self.key), np.uint32(2**32 - 1))
 
     @property
     def evaluations(self) -> int:
-        return self.replicates * self.plan.n
+        return self.replicates * self.n
+
+    @property
+    def sample(self) -> Sample:
+        keys = None if self.key is None else self.keys
+        return Sample(self.ps, self.n, self.dtype, keys, self.randomize)
+
+    def call(self, u: jax.Array, *leading: Any) -> Any:
+        """The user's integrand at one point, with these arguments before its `args`."""
+        # A module that updates its own state may do so only under the trace that built it.
+        args = jax.tree.map(lambda leaf: leaf, self.args)
+        return self.f(u, *leading, *args)
 
     def output(self, u: jax.Array) -> Any:
         """The user's integrand at one point, as float arrays."""
-        return as_summable(self.f(u, *self.args), self.plan.dtype)
+        return as_summable(self.call(u), self.dtype)
 
     def means(self, g: Integrand) -> tuple[Any, Any]:
         """Each replicate's means of g and of |g|."""
-        return replicate_means(g, Source(self.ps, self.keys, None), self.randomize, self.plan)
+        return replicate_means(g, self.sample, self.options)
 
     def mean_for(self, key: jax.Array, g: Integrand) -> tuple[Any, Any]:
         """Like `means`, for the one replicate with this key."""
-        means = replicate_means(g, Source(self.ps, key[None], None), self.randomize, self.plan)
-        return jax.tree.map(lambda x: x[0], means)
+        one = Sample(self.ps, self.n, self.dtype, key[None], self.randomize)
+        return jax.tree.map(lambda x: x[0], replicate_means(g, one, self.options))
 
     def estimate(self, g: Integrand) -> Estimate:
         means, sizes = self.means(g)
-        return summarize(means, self.plan.n, self.plan.dtype, sizes)
+        return summarize(means, self.n, self.dtype, sizes)
 
     def pilot(self, g: Integrand, size: int) -> Any:
         """Values of g at a few independent points, along a last axis, with no derivative."""
         size = min(size, max(self.evaluations, 2))
-        u = sample(self.spare_key, iid(self.ps.dim), size, dtype=self.plan.dtype)
+        u = sample(self.spare_key, iid(self.ps.dim), size, dtype=self.dtype)
         return lax.stop_gradient(jax.vmap(g, out_axes=-1)(u))
 
     def values(self, g: Integrand) -> Any:
         """Every value of g, with the two last axes (replicates, n)."""
-
-        def joined(x: jax.Array) -> jax.Array:
-            x = jnp.moveaxis(x, (0, 1), (-3, -2))
-            return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])[..., : self.plan.n]
-
-        return jax.tree.map(joined, self._map_tiles(g, lambda x: x))
+        values = map_blocks(g, self.sample, self.options, "all")
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), values)
 
     def maximum(self, g: Integrand) -> Any:
         """The largest value of each entry of g over all replicates, with no derivative."""
-        largest = self._map_tiles(lambda u: lax.stop_gradient(g(u)), lambda x: x.max(axis=-1))
-        return jax.tree.map(lambda x: x.max(axis=(0, 1)), largest)
-
-    def _map_tiles(self, g: Integrand, keep: Callable[[jax.Array], jax.Array]) -> Any:
-        """For what is no sum: `keep` of each tile's values, with leading (replicates, tiles)."""
-        n, dtype, ps = self.plan.n, self.plan.dtype, self.ps._first(self.plan.n)
-        flat, parameters, structure = flatten_integrand(g, ps.dim, dtype)
-        program = Program(flat, jax.ShapeDtypeStruct((ps.dim,), dtype), parameters)
-        program.check_coordinates()
-        shared = program.prepare(parameters)
-        length = choose_blocks(self.plan, ps, n, 1, program.width).length
-
-        def one_replicate(key: jax.Array) -> list[jax.Array]:
-            own = self.randomize(key, ps)
-            tables = own._tables(length)
-
-            def one_tile(tile: jax.Array) -> list[jax.Array]:
-                u = own._tile(tables, tile, length, dtype)
-                if n % length:  # spare lanes repeat a real point
-                    index = tile * np.uint32(length) + jnp.arange(length, dtype=jnp.uint32)
-                    u = jnp.where(index[None] < np.uint32(n), u, u[:, :1])
-                return [keep(x) for x in evaluate_block(program, u, shared, self.plan.cpu)]
-
-            tiles = jnp.arange(-(-n // length), dtype=jnp.uint32)
-            return lax.map(jax.checkpoint(one_tile, prevent_cse=False), tiles)
-
-        return structure.unflatten(lax.map(one_replicate, self.keys))
+        largest = map_blocks(g, self.sample, self.options, "largest")
+        return jax.tree.map(lambda x: x.max(axis=0), largest)
 
 
 def make_run(
@@ -128,14 +109,30 @@ def make_run(
 ) -> Run:
     """Check the arguments that the estimators share with `estimate`. Call it outside jit."""
     key, randomize = check_key(key), check_randomization(randomize)
-    check_integrand(f, args)
+    plain = make_plain_run(f, ps, n, args, dtype, options)
+    replicates = check_int("replicates", replicates)
+    return dataclasses.replace(plain, key=key, randomize=randomize, replicates=replicates)
+
+
+def make_plain_run(
+    f: Callable[..., Any],
+    ps: PointSet,
+    n: int | None,
+    args: tuple[Any, ...],
+    dtype: DTypeLike | None,
+    options: dict[str, Any],
+) -> Run:
+    """Like `make_run`, for one replicate on `ps` as it stands."""
+    check_callable("f", f, "f(u, *args)")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {args!r}. For one argument write args=(x,).")
     if unknown := options.keys() - {"block_size", "mesh", "progress"}:
         raise TypeError(
             f"Unexpected keyword argument {min(unknown)!r}. "
             "The further options are block_size, mesh and progress."
         )
-    replicates = check_int("replicates", replicates)
-    return Run(key, f, ps, tuple(args), randomize, replicates, make_plan(ps, n, dtype, **options))
+    checked = check_options(**options)
+    return Run(None, f, ps, tuple(args), None, 1, check_count(ps, n), check_dtype(dtype), checked)
 
 
 def per_output(name: str, value: Any, output: Any) -> Any:

@@ -7,17 +7,13 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jqmc._checks import check_int, check_key
 from jqmc._compile import jit_with_functions
+from jqmc._engine import means_and_jacobians, over_mesh
 from jqmc._parameters import Parameters, check_params
-from jqmc.estimators._devices import over_mesh
-from jqmc.estimators._estimate import check_integrand
-from jqmc.estimators._loop import Source
-from jqmc.estimators._means import means_and_jacobians
-from jqmc.estimators._plan import Plan, make_plan
 from jqmc.estimators._result import Estimate, summarize
+from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
-from jqmc.randomize._default import Randomization, check_randomization
+from jqmc.randomize._default import Randomization
 
 
 def sensitivities(
@@ -60,34 +56,18 @@ def sensitivities(
         >>> {name: round(float(value), 3) for name, value in gradient.value.items()}
         {'level': 1.0, 'slope': 0.5}
     """
-    key, randomize = check_key(key), check_randomization(randomize)
-    check_integrand(f, args)
-    replicates = check_int("replicates", replicates)
-    params = check_params(params)
-    plan = make_plan(ps, n, dtype, block_size, mesh, progress)
-    return _sensitivities(
-        key, f, ps, params, tuple(args), randomize, replicates=replicates, plan=plan
-    )
+    options = {"block_size": block_size, "mesh": mesh, "progress": progress}
+    run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
+    return sensitivities_of_run(run, check_params(params))
 
 
 @jit_with_functions
 @over_mesh
-def _sensitivities(
-    key: jax.Array,
-    f: Callable[..., Any],
-    ps: PointSet,
-    params: Parameters,
-    args: tuple[Any, ...],
-    randomize: Randomization,
-    *,
-    replicates: int,
-    plan: Plan,
-) -> tuple[Estimate, Estimate]:
-    source = Source(ps, jax.random.split(key, replicates), None)
+def sensitivities_of_run(run: Run, params: Parameters) -> tuple[Estimate, Estimate]:
     means, sizes = means_and_jacobians(
-        lambda u, free: f(u, params.whole(free), *args), params.free, source, randomize, plan
+        lambda u, free: run.call(u, params.whole(free)), params.free, run.sample, run.options
     )
     value, gradient = (
-        summarize(mean, plan.n, plan.dtype, size) for mean, size in zip(means, sizes, strict=True)
+        summarize(mean, run.n, run.dtype, size) for mean, size in zip(means, sizes, strict=True)
     )
     return value, gradient

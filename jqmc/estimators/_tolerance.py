@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
 from jqmc.estimators._result import WholeEstimate, student_factor
 from jqmc.estimators._run import Run, make_run

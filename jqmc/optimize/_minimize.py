@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._parameters import Parameters, check_params
 from jqmc._pytree import pytree
 from jqmc.estimators._run import Run, make_run
@@ -130,8 +131,7 @@ def _minimize(
         fresh = dataclasses.replace(run, key=jax.random.fold_in(run.key, index))
 
         def loss(free: Any) -> jax.Array:
-            means, _ = fresh.means(lambda u: run.f(u, params.whole(free), *run.args))
-            return _jackknife(function, means, run.replicates)
+            return _jackknife(function, _means(fresh, params, free), run.replicates)
 
         free, state, value = descend(optimizer, loss, *carry)
         return (feasible(free), state), value
@@ -140,6 +140,11 @@ def _minimize(
     first = (free, optimizer.init(free) if state is None else state)
     (free, state), losses = iterate(step, first, steps, progress)
     return Solution(free, losses, state)
+
+
+@over_mesh
+def _means(run: Run, params: Parameters, free: Any) -> Any:
+    return run.means(lambda u: run.call(u, params.whole(free)))[0]
 
 
 def _jackknife(function: Callable[[Any], Any] | None, means: Any, count: int) -> jax.Array:

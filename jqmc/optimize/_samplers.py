@@ -127,8 +127,7 @@ def _fit_gaussian(
 ) -> GaussianProposal:
     optimizer = or_adam(optimizer, _RATE, steps)
     shift, floor = (
-        jnp.full(run.ps.dim, lax.stop_gradient(x), run.plan.dtype)
-        for x in (shift, jnp.log(min_scale))
+        jnp.full(run.ps.dim, lax.stop_gradient(x), run.dtype) for x in (shift, jnp.log(min_scale))
     )
 
     def log_density(params: Any, x: jax.Array) -> jax.Array:
@@ -204,7 +203,7 @@ def fit_vegas(
 @jit_with_functions
 def _fit_vegas(run: Run, optimizer: Any, *, bins: int, steps: int, progress: bool) -> VegasProposal:
     optimizer = or_adam(optimizer, _RATE, steps)
-    even = jnp.zeros((run.ps.dim, bins), run.plan.dtype)
+    even = jnp.zeros((run.ps.dim, bins), run.dtype)
 
     def step(carry: Any, index: jax.Array) -> tuple[Any, jax.Array]:
         edges, state = carry

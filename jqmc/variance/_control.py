@@ -9,10 +9,10 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from jqmc._arrays import as_summable
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
-from jqmc.estimators._devices import over_mesh
-from jqmc.estimators._integrand import as_summable
+from jqmc._engine import over_mesh
 from jqmc.estimators._run import Run, make_run, per_output
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization

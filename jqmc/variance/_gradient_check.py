@@ -1,5 +1,6 @@
 """Testing a pathwise gradient against finite differences."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jqmc._pytree import pytree
 from jqmc.estimators._printing import Printed
 from jqmc.estimators._result import Estimate, check_level, student_factor, summarize
 from jqmc.estimators._run import Run, check_between, make_run, per_output
-from jqmc.estimators._sensitivities import _sensitivities
+from jqmc.estimators._sensitivities import sensitivities_of_run
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -136,24 +137,19 @@ def _check_gradient(run: Run, params: Parameters, step: Any, *, level: float) ->
     else:
         steps = ravel_pytree(step)[0].astype(centre.dtype)
 
+    def of_flat(u: jax.Array, flat: jax.Array, *args: Any) -> Any:
+        return run.f(u, params.whole(unravel(flat)), *args)
+
     def replicates_at(move: jax.Array) -> tuple[Any, Any]:
-        value, gradient = _sensitivities(
-            run.key,
-            lambda u, flat, *args: run.f(u, params.whole(unravel(flat)), *args),
-            run.ps,
-            check_params(centre + move),
-            run.args,
-            run.randomize,
-            replicates=run.replicates,
-            plan=run.plan,
-        )
+        moved = check_params(centre + move)
+        value, gradient = sensitivities_of_run(dataclasses.replace(run, f=of_flat), moved)
         return value.replicates, gradient.replicates
 
     moves = jnp.concatenate([jnp.zeros_like(centre)[None], jnp.diag(steps), -jnp.diag(steps)])
     values, gradients = lax.map(replicates_at, moves)
     entries = sum(leaf[0, 0].size for leaf in jax.tree.leaves(gradients))
     factor = student_factor(1 - (1 - level) / entries, run.replicates)
-    floats = (run.plan.dtype, *map(jnp.result_type, jax.tree.leaves((params.free, values))))
+    floats = (run.dtype, *map(jnp.result_type, jax.tree.leaves((params.free, values))))
     epsilon = max(float(jnp.finfo(dtype).eps) for dtype in floats)
 
     def compare(value: jax.Array, gradient: jax.Array) -> tuple[Any, ...]:
@@ -164,7 +160,7 @@ def _check_gradient(run: Run, params: Parameters, step: Any, *, level: float) ->
         pathwise, difference = gradient[0], (up - down) / (2 * step)
         bend = above - 2 * pathwise + below
         missed = difference - (pathwise + bend / 6)
-        gap = summarize(missed, run.plan.n, run.plan.dtype)
+        gap = summarize(missed, run.n, run.dtype)
         rounding = (jnp.abs(up) + jnp.abs(pathwise) * size) * (_ROUNDINGS * epsilon / (2 * step))
         allowed = factor * gap.stderr + jnp.abs(bend.mean(axis=0)) / 2 + rounding.mean(axis=0)
         return pathwise, difference, missed, jnp.abs(gap.value) <= allowed
@@ -174,7 +170,7 @@ def _check_gradient(run: Run, params: Parameters, step: Any, *, level: float) ->
         functools.partial(_like_params, params.free),
         jax.tree.transpose(jax.tree.structure(values), None, compared),
     )
-    pathwise, difference, missed = (summarize(x, run.plan.n, run.plan.dtype) for x in parts)
+    pathwise, difference, missed = (summarize(x, run.n, run.dtype) for x in parts)
     passed = jnp.stack([leaf.all() for leaf in jax.tree.leaves(agrees)]).all()
     return GradientCheck(pathwise, difference, missed, agrees, passed)
 

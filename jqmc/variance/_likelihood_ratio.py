@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable
 from jqmc.dist._rules import with_jvp
-from jqmc.estimators._integrand import as_summable
 from jqmc.estimators._run import per_output
 
 _SIGNATURE = "f(u, *args) -> (output, log_density)"

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jqmc import dist
 from jqmc._checks import as_float, check_callable
 from jqmc._compile import jit_with_functions
-from jqmc.estimators._devices import over_mesh
+from jqmc._engine import over_mesh
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run
 from jqmc.pointsets._base import PointSet
@@ -57,8 +57,8 @@ def estimate_matched(
     """
     check_callable("transform", transform, "transform(u)")
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
-    if run.plan.n < 2:
-        raise ValueError(f"n must be at least 2 to match moments, got {run.plan.n}.")
+    if run.n < 2:
+        raise ValueError(f"n must be at least 2 to match moments, got {run.n}.")
     std = None if std is None else check_between("std", std, 0, math.inf)
     return _estimate_matched(run, transform, as_float("mean", mean), std)
 
@@ -85,4 +85,4 @@ def _estimate_matched(run: Run, transform: Any, mean: jax.Array, std: Any) -> Es
         return run.mean_for(key, lambda u: run.output(centre + (deviation(u) - first) * scale))
 
     means, sizes = lax.map(one_replicate, run.keys)
-    return summarize(means, run.plan.n, run.plan.dtype, sizes)
+    return summarize(means, run.n, run.dtype, sizes)

@@ -9,12 +9,13 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable
 from jqmc.dist._arguments import nan_unless
-from jqmc.estimators._derivatives import Term, adaptive_sums, with_derivative_of
-from jqmc.estimators._integrand import as_summable
+from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._run import check_between
 from jqmc.variance._importance import weighted
+from jqmc.variance._series import sum_up_to
 
 
 def acceptance_rejection(
@@ -97,17 +98,8 @@ def _roulette(term: Callable[..., Any], survival: jax.Array, u: jax.Array, *args
     tail = jnp.maximum(1 - u[-1], jnp.finfo(u.dtype).epsneg)
     last = jnp.nan_to_num(jnp.log(tail) / log_survival, posinf=0, neginf=0).astype(jnp.int32)
 
-    def weighted_term(index: jax.Array) -> Any:
-        k = index.astype(jnp.int32)
+    def weighted_term(k: jax.Array) -> Any:
         weight = jnp.exp(-log_survival * k.astype(u.dtype))
         return jax.tree.map(lambda a: a * weight, as_summable(term(u[:-1], k, *args), u.dtype))
 
-    (total,), _ = adaptive_sums(_sum_up_to, [weighted_term], last)
-    return total
-
-
-def _sum_up_to(terms: list[Term], last: jax.Array) -> tuple[list[Any], None]:
-    def add(index: jax.Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, terms[0](index.astype(jnp.uint32)))
-
-    return [lax.fori_loop(jnp.int32(1), last + 1, add, terms[0](jnp.uint32(0)))], None
+    return sum_up_to(weighted_term, last)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_int
 from jqmc._pytree import pytree, static
-from jqmc.estimators._integrand import as_summable
 from jqmc.variance._crossing import (
     Interval,
     inside_cube,

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._checks import as_float, check_choice, check_int, is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._devices import over_mesh
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run
 from jqmc.pointsets._base import PointSet
@@ -115,7 +115,7 @@ def _is_partition(cuts: Any) -> Any:
 def _estimate_stratified(
     run: Run, grid: list[jax.Array], allocation: Any, *, batches: int
 ) -> StratifiedEstimate:
-    dtype, shape = run.plan.dtype, tuple(len(cuts) - 1 for cuts in grid)
+    dtype, shape = run.dtype, tuple(len(cuts) - 1 for cuts in grid)
     # Any strata give the same mean, so they have no derivative.
     grid = [lax.stop_gradient(cuts).astype(dtype) for cuts in grid]
     lower = _boxes([cuts[:-1] for cuts in grid], run.ps.dim, 0)
@@ -131,7 +131,7 @@ def _estimate_stratified(
 
     def deviation(item: tuple[jax.Array, jax.Array]) -> jax.Array:
         means, _ = batch(item[0], item[1], _PILOT_REPLICATES)
-        errors = ravel_pytree(summarize(means, run.plan.n, dtype).stderr)[0]
+        errors = ravel_pytree(summarize(means, run.n, dtype).stderr)[0]
         return jnp.linalg.norm(errors).astype(dtype)
 
     if not isinstance(allocation, str):
@@ -153,7 +153,7 @@ def _estimate_stratified(
     valid = jnp.array([*map(_is_partition, grid), ~jnp.isnan(weights).any()]).all()
     shares = jnp.where(valid, volumes / counts.astype(dtype), jnp.nan)[strata]
     means, sizes = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1, precision="highest"), each)
-    result = summarize(means, run.plan.n * batches, dtype, sizes)
+    result = summarize(means, run.n * batches, dtype, sizes)
     return StratifiedEstimate(**vars(result), counts=counts.reshape(shape))
 
 

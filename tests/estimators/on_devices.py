@@ -2,6 +2,7 @@
 
 import re
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -11,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jqmc
-from jqmc.estimators._devices import map_replicates
+from jqmc._engine import check_options, map_replicates, over_mesh
 
 KEY, PS = jax.random.key(0), jqmc.sobol(3)
 WEIGHTS = np.linspace(0.1, 1.0, 9).reshape(3, 3)
@@ -129,8 +130,14 @@ def test_only_sums_cross_between_devices():
 def test_map_replicates():
     keys = jax.random.split(KEY, 5)
 
+    @over_mesh
+    def draws(run, scale):
+        return map_replicates(
+            lambda key: jnp.sin(scale * jax.random.uniform(key)), keys, run.options
+        )
+
     def total(scale, mesh):
-        rows = map_replicates(lambda key: jnp.sin(scale * jax.random.uniform(key)), keys, mesh=mesh)
+        rows = draws(SimpleNamespace(options=check_options(mesh=mesh)), scale)
         return rows @ jnp.arange(5.0), rows
 
     run = jax.jit(jax.grad(total, has_aux=True), static_argnums=1)

@@ -7,13 +7,19 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jqmc.estimators._staging import Program
-from jqmc.estimators._vectorize import evaluate_block
+from jqmc._engine._evaluation import evaluate_block
+from jqmc._jax import trace
+from jqmc._known import batches_step_by_step
+from jqmc._staging import Staged
+
+
+def stage(function, *args):
+    graph, constants, _ = trace(function, *args)
+    return Staged(graph.close(constants))
 
 
 def assorted(u, matrix):
     grid = jnp.outer(u, matrix[0])
-    key = jax.random.fold_in(jax.random.key(0), (100 * u[0]).astype(jnp.int32))
     return [
         u,
         matrix.sum(),
@@ -31,22 +37,31 @@ def assorted(u, matrix):
         lax.while_loop(lambda x: x < 3, lambda x: 2 * x, u[0] + 0.1),
         jax.nn.softmax(u) + jax.nn.relu(u - 0.5) + jax.checkpoint(jnp.tanh)(u),
         jnp.abs(jnp.fft.fft(u)),
-        jax.random.uniform(key),
     ]
 
 
+def with_a_draw(u, matrix):
+    key = jax.random.fold_in(jax.random.key(0), (100 * u[0]).astype(jnp.int32))
+    return [*assorted(u, matrix), jax.random.uniform(key)]
+
+
 @pytest.mark.parametrize(
-    "cpu", [pytest.param(True, marks=pytest.mark.x32), pytest.param(False, marks=pytest.mark.x64)]
+    "f",
+    [
+        pytest.param(assorted, marks=pytest.mark.x32),
+        pytest.param(with_a_draw, marks=pytest.mark.x64),
+    ],
 )
-def test_equals_vmap(cpu):
+def test_equals_vmap(f):
     rng = np.random.default_rng(0)
     u, matrix = jnp.asarray(rng.random((5, 5))), jnp.asarray(np.eye(5) + rng.random((5, 5)) / 3)
 
     @jax.jit
     def both(u, matrix):
-        program = Program(assorted, u[:, 0], [matrix])
-        ours = evaluate_block(program, u, program.prepare([matrix]), cpu)
-        return ours, jax.vmap(assorted, (1, None), -1)(u, matrix)
+        program = stage(f, u[:, 0], matrix)
+        assert batches_step_by_step(program) == (f is assorted)
+        ours = evaluate_block(program, u, program.prepare([matrix]), silent=False)
+        return ours, jax.vmap(f, (1, None), -1)(u, matrix)
 
     ours, theirs = both(u, matrix)
     chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
@@ -55,8 +70,8 @@ def test_equals_vmap(cpu):
 
 @pytest.mark.x32
 def test_work_that_needs_no_point_leaves_the_loop():
-    program = Program(jax.jit(lambda u, m: [jnp.linalg.eigh(m)[1] @ u]), jnp.ones(2), [jnp.eye(2)])
-    assert [step.equation.primitive.name for step in program.point_steps] == ["dot_general"]
+    program = stage(jax.jit(lambda u, m: [jnp.linalg.eigh(m)[1] @ u]), jnp.ones(2), jnp.eye(2))
+    assert [step.name for step in program.point_steps] == ["dot_general"]
 
 
 @pytest.mark.x32
@@ -67,7 +82,7 @@ def test_effects_see_every_point():
         jax.debug.callback(lambda x: seen.append(float(x)), u[0])
         return [u.sum()]
 
-    program = Program(noisy, jnp.ones(2), [])
-    (sums,) = evaluate_block(program, jnp.arange(6.0).reshape(2, 3), [], True)
+    program = stage(noisy, jnp.ones(2))
+    (sums,) = evaluate_block(program, jnp.arange(6.0).reshape(2, 3), [], silent=False)
     jax.effects_barrier()
     assert (sums.tolist(), sorted(seen)) == ([3, 5, 7], [0, 1, 2])

@@ -1,0 +1,49 @@
+"""Small array functions that several packages share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def as_summable(output: Any, dtype: np.dtype) -> Any:
+    """An integrand's output. Booleans, integers and short floats average as floats of `dtype`."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
+            raise TypeError(f"f must return arrays or numbers, but returned {leaf!r}.")
+        leaf = jnp.asarray(leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.dtype.itemsize >= 4:
+            return leaf.astype(leaf.dtype)
+        return leaf.astype(dtype)
+
+    if not jax.tree.leaves(output):
+        raise TypeError(f"f must return at least one array, but returned {output!r}.")
+    return jax.tree.map(convert, output)
+
+
+def sum_axes(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    """`x.sum(axes)` as a product with ones.
+
+    XLA's CPU backend hands a large reduction, with all that feeds it, to a library that is
+    several times slower than its own loops.
+    """
+    ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
+    own = tuple(range(len(axes)))
+    if axes[-1] == x.ndim - 1:
+        return lax.dot_general(x, ones, ((axes, own), ((), ())), precision="highest")
+    return lax.dot_general(ones, x, ((own, axes), ((), ())), precision="highest")
+
+
+def finite_or_zero(correction: jax.Array) -> jax.Array:
+    """An infinite sum makes its correction NaN, and should stay infinite."""
+    return jnp.where(jnp.isfinite(correction), correction, 0)
+
+
+def replaced(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    """A copy of `values` with `new` at these positions."""
+    changes = dict(zip(positions, new, strict=True))
+    return [changes.get(i, value) for i, value in enumerate(values)]

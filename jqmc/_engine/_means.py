@@ -1,0 +1,181 @@
+"""The engine's entries: trace the integrand, pick a route, spread it over devices, and divide."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jqmc._arrays import as_summable
+from jqmc._engine import _forward_jacobians as forward
+from jqmc._engine._devices import on_first_device, spread_replicates, working_mesh
+from jqmc._engine._integrand import Integrand
+from jqmc._engine._options import Options
+from jqmc._engine._points import Sample, Seeds, split_sample
+from jqmc._engine._task import Arrays, Role
+from jqmc._jax import like, trace, vary_over, varying_axes
+from jqmc._staging import Staged
+
+
+def replicate_means(
+    f: Callable[[jax.Array], Any], sample: Sample, options: Options
+) -> tuple[Any, Any]:
+    """The means of f(u) and of |f(u)| over the sample, with a leading axis for the replicates.
+
+    `f` may close over traced values. The second result has no derivative.
+    """
+    integrand, parameters, seeds, structure = _trace(f, sample, options)
+    count = integrand.outputs
+
+    def sums(integrand: Integrand, seeds: Seeds) -> Arrays:
+        if not integrand.effects.contained or _pools_cotangents(integrand):
+            return _general_sums(integrand, parameters, seeds)
+        return forward.checked_sums(integrand, parameters, seeds)[0]
+
+    means = _spread(sums, dataclasses.replace(integrand, sized=count), seeds)
+    return structure.unflatten(means[:count]), structure.unflatten(means[count:])
+
+
+def means_and_jacobians(
+    f: Callable[[jax.Array, Any], Any], params: Any, sample: Sample, options: Options
+) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    """Like `replicate_means`, for the pair of f(u, params) and its Jacobian in `params`.
+
+    No caller's mode applies here, so the cheaper one goes first. The Jacobian is finite wherever
+    reverse mode's is.
+    """
+    integrand, parameters, seeds, outer = _trace(f, sample, options, params)
+    inner: Any = jax.tree.structure(params)
+    positions, count = list(range(inner.num_leaves)), integrand.outputs
+    graph = integrand.program.graph
+    outputs = [graph.types[slot] for slot in graph.outputs]
+    inputs = sum(kind.size for kind in integrand.types[1 : 1 + len(positions)])
+    derivative = forward.forward_derivative(integrand, positions)
+    real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in outputs)
+    cheaper = inputs <= max(forward.FEW_PARAMETERS, sum(kind.size for kind in outputs))
+
+    def sums(integrand: Integrand, seeds: Seeds) -> Arrays:
+        if derivative is None or (real and derivative.reverse and not cheaper):
+            values, sizes, jacobians = _reverse_jacobians(integrand, parameters, positions, seeds)
+            return [*values, *jacobians, *sizes, *map(jnp.abs, jacobians)]
+        extended = forward.with_jacobians(integrand, positions)
+        extended = dataclasses.replace(extended, sized=extended.outputs)
+        if integrand.effects.contained:
+            found = forward.checked_sums(extended, parameters, seeds)[0]
+        else:
+            found = extended.sums(parameters, seeds)
+        if not (real and forward.needs_check(integrand, derivative)):
+            return found
+        own, total = found[count : extended.outputs], extended.outputs
+        spare = forward.unless(forward.everywhere(forward.all_finite(own)), seeds)
+        others = _reverse_jacobians(integrand, parameters, positions, spare, silent=True)[2]
+        for k, other in enumerate(others, start=count):
+            finite = jnp.isfinite(found[k])
+            found[k] = jnp.where(finite, found[k], other)
+            found[total + k] = jnp.where(finite, found[total + k], jnp.abs(other))
+        return found
+
+    def structured(arrays: Arrays) -> tuple[Any, Any]:
+        jacobians = [inner.unflatten(arrays[count + k :: count]) for k in range(count)]
+        return outer.unflatten(arrays[:count]), outer.unflatten(jacobians)
+
+    means = _spread(sums, dataclasses.replace(integrand, sized=count), seeds)
+    return structured(means[: len(means) // 2]), structured(means[len(means) // 2 :])
+
+
+def map_blocks(
+    f: Callable[[jax.Array], Any], sample: Sample, options: Options, keep: Literal["all", "largest"]
+) -> Any:
+    """For what is no sum: "all" values of f(u), or the "largest", which has no derivative.
+
+    The replicates lie along a first axis, and all values along a last one. No mesh is used.
+    """
+    quiet = options._replace(progress=False)
+    integrand, parameters, seeds, structure = _trace(f, sample, quiet)
+    role = Role.POINT if keep == "all" else Role.LARGEST
+    if role is Role.LARGEST:
+        parameters = lax.stop_gradient(parameters)
+    return structure.unflatten(dataclasses.replace(integrand, role=role).sums(parameters, seeds))
+
+
+def _trace(
+    f: Callable[..., Any], sample: Sample, options: Options, *args: Any
+) -> tuple[Integrand, Arrays, Seeds, Any]:
+    """`f(u, *args)` as an integrand, its parameters (`args` first), seeds, and output structure."""
+    points, seeds = split_sample(sample)
+    shape, axes = (sample.ps.dim,), varying_axes(seeds)
+    point = jax.eval_shape(lambda: vary_over(axes, jnp.zeros(shape, sample.dtype)))
+    graph, closed_over, structure = trace(
+        lambda *inputs: as_summable(f(*inputs), sample.dtype), like(point), *args
+    )
+    parameters = [*jax.tree.leaves(args), *closed_over]
+    return Integrand(Staged(graph), points, options), parameters, seeds, structure
+
+
+def _spread(sums: Callable[[Integrand, Seeds], Arrays], whole: Integrand, seeds: Seeds) -> Arrays:
+    """Means from each device's `sums`."""
+
+    def share(replicates: int, members: int, own: Seeds) -> Arrays:
+        points = dataclasses.replace(whole.points, replicates=replicates, members=members)
+        return sums(dataclasses.replace(whole, points=points), own)
+
+    # An open loop needs a number of turns that is known at trace time, so it is not spread.
+    mesh = None if whole.runs_open else working_mesh(whole.options)
+    if mesh is None:
+        totals = sums(whole, seeds)
+    else:
+        totals = spread_replicates(share, seeds, mesh, together=_pools_cotangents(whole))
+    means = [total / float(whole.points.n) for total in totals]
+    if seeds.count is None:
+        return means
+    return [mean / jnp.maximum(seeds.count, 1).astype(mean.dtype) for mean in means]
+
+
+def _pools_cotangents(integrand: Integrand) -> bool:
+    """Whether a `custom_vjp` rule on the parameters alone must see all devices' cotangents."""
+    program = integrand.program
+    names = {step.name for _, step in program.graph.walk(program.shared_steps)}
+    spread = working_mesh(integrand.options) is not None and not integrand.runs_open
+    return spread and bool(names & {"custom_vjp_call", "call_hi_primitive"})
+
+
+def _general_sums(
+    integrand: Integrand, parameters: Arrays, seeds: Seeds, *, silent: bool = False
+) -> Arrays:
+    if not _pools_cotangents(integrand):
+        return integrand.sums(parameters, seeds, silent=silent)
+    shared = on_first_device(integrand.program.prepare, parameters, integrand.options.mesh)
+    return integrand.sums_from(shared, seeds, silent=silent)
+
+
+def _reverse_jacobians(
+    integrand: Integrand,
+    parameters: Arrays,
+    positions: list[int],
+    seeds: Seeds,
+    *,
+    silent: bool = False,
+) -> tuple[Arrays, Arrays, Arrays]:
+    """Each replicate's sums, their sizes and their Jacobians, by `jacrev` of one at a time."""
+    points = dataclasses.replace(integrand.points, replicates=1)
+    quiet = integrand.options._replace(progress=False)
+    one, count = dataclasses.replace(integrand, points=points, options=quiet), integrand.outputs
+    n, rest = float(points.n), parameters[len(positions) :]
+
+    def of_one_replicate(key: jax.Array) -> tuple[Arrays, Arrays, Arrays]:
+        def sums(moved: Arrays) -> Arrays:
+            own = seeds._replace(keys=key[None])
+            return [x[0] for x in _general_sums(one, [*moved, *rest], own, silent=silent)]
+
+        # A pass for each leaf, so that none takes up the NaN of another. Rules see the cotangent
+        # of a mean.
+        moved = parameters[: len(positions)]
+        rows, found = jax.jacrev(lambda x: ([sums(x)[0] / n], sums(x)), has_aux=True)(moved)
+        for k in range(1, count):
+            rows.append(jax.jacrev(lambda x, k=k: sums(x)[k] / n)(moved))
+        jacobians = [n * as_summable(row[i], points.dtype) for i in positions for row in rows]
+        return found[:count], found[count:], jacobians
+
+    return lax.map(of_one_replicate, seeds.keys)

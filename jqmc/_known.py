@@ -1,0 +1,81 @@
+"""The operations that the engine knows. A program with any other takes the general route."""
+
+from jqmc._jax import Graph, is_array_type
+from jqmc._staging import Staged
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These act on each entry alone, and take operands of one shape or scalars.
+ELEMENTWISE = _names("""
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp clz complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp
+    exp2 expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic
+    lt max min mul ne neg nextafter not or polygamma population_count pow real reduce_precision
+    regularized_incomplete_beta rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
+""")
+
+# With these, the result for a point does not depend on whether an operand is batched or merely
+# repeated. Equinox's operations, for one, tell the two apart.
+_INDIFFERENT = ELEMENTWISE | _names("""
+    argmax argmin bitcast_convert_type broadcast_in_dim cholesky concatenate cond
+    conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call
+    custom_linear_solve custom_vjp_call custom_vmap_call dot_general dynamic_slice
+    dynamic_update_slice eigh empty empty2 eq_to fft gather iota jqmc_lasting le_to lt_to lu
+    lu_pivots_to_permutation name optimization_barrier pad pvary qr reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum reduce_window_max reduce_window_min
+    reduce_window_sum reduce_xor remat2 reshape rev scan scatter scatter-add scatter-max
+    scatter-min scatter-mul scatter-sub slice sort split squeeze stack svd tile top_k transpose
+    triangular_solve unstack while
+""")
+
+# Linear operations whose transposes discard nothing. If a derivative is made of these alone, a
+# NaN in forward mode means that reverse mode is not finite either.
+KEEP_EVERY_COTANGENT = _names("""
+    add add_any broadcast_in_dim conj convert_element_type copy cumsum div dot_general
+    dynamic_slice imag mul neg pvary real reduce_sum remat2 reshape rev slice split squeeze sub
+    tile transpose unstack
+""")
+
+# Operations of a derivative that exist in one mode only.
+NO_REVERSE_MODE = _names("while pure_callback ffi_call nondifferentiable_backward")
+NO_FORWARD_MODE = _names("custom_lin")  # the tangent of a `custom_vjp` function
+
+# Linear operations that JAX itself transposes, so that scaling a cotangent scales the result.
+LINEAR_IN_THE_COTANGENT = _INDIFFERENT - NO_REVERSE_MODE
+
+_PRINTS = _names("debug_print debug_callback")
+_HOST_CALLS = _PRINTS | {"io_callback"}
+_REFERENCES = _names("new_ref empty_ref get swap addupdate freeze free_ref")
+_COLLECTIVES = _names("all_gather all_to_all axis_index pmax pmin ppermute psum psum_invariant")
+
+
+class Effects:
+    """What a program does besides returning values.
+
+    Attributes:
+        visible: JAX's tokens for the effects that show outside the program.
+        contained: Whether the loop can be one opaque step: nothing around it must look inside,
+            as it would for a mutable array that was passed in, `checkify` or a collective.
+        repeatable: Whether running a block twice does no harm.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        steps = [step for _, step in graph.walk() if step.effects and not step.bodies()]
+        names = {step.name for step in steps}
+        self.visible = frozenset().union(*(s.effects for s in steps if s.name in _HOST_CALLS))
+        arrays = all(is_array_type(graph.types[slot]) for slot in graph.inputs)
+        self.contained = arrays and names <= _HOST_CALLS | _REFERENCES
+        harmless = _REFERENCES if self.contained else _COLLECTIVES
+        self.repeatable = names <= _PRINTS | harmless
+
+
+def batches_step_by_step(program: Staged) -> bool:
+    """Whether batching each step apart is known to give what batching the whole would."""
+    graph = program.graph
+    sharded = any(is_array_type(kind) and any(kind.sharding.spec) for kind in graph.types)
+    steps = graph.walk(program.point_steps)
+    return not sharded and all(s.name in _INDIFFERENT and not s.effects for _, s in steps)
