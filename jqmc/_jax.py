@@ -5,13 +5,15 @@ The rest of the package sees a traced program as a `Graph`, and adds to JAX by s
 """
 
 import abc
+import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 Tracer = jax.core.Tracer
@@ -78,6 +80,16 @@ class Step(NamedTuple):
             return self.params["num_consts"], self.params["num_carry"]
         constant, carried, _ = self.params["ft_in"].unpack()  # from JAX 0.12
         return len(constant), len(carried)
+
+    def subscript_site(self) -> tuple[str, int] | None:
+        """The file and line of the expression `x[...]` that made this step, if one did."""
+        inside, callee = os.path.dirname(jax.__file__) + os.sep, ""
+        for frame in getattr(self.equation.source_info.traceback, "frames", ()):
+            if not frame.file_name.startswith(inside):
+                subscript = callee.endswith("array_methods.py")
+                return (frame.file_name, frame.line_num) if subscript else None
+            callee = frame.file_name
+        return None
 
     def apply(self, *values: Any) -> list[Any]:
         primitive = self.equation.primitive
@@ -207,6 +219,85 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
         return structure.unflatten(graph.run([*jax.tree.leaves(args), *constants]))
 
     return pure, constants
+
+
+class Recording(NamedTuple):
+    """What a function did with its one argument.
+
+    Attributes:
+        graph: Its program. The first outputs are the arrays that the `findings` are about.
+        findings: What the inspection of subscripts returned, where that was not empty.
+        replay: Runs the very program that was traced, and returns what the function returned.
+    """
+
+    graph: Graph
+    findings: list[Any]
+    replay: Callable[[jax.Array], Any]
+
+
+def record(function: Callable[[Any], Any], x: Any, inspect: Callable[[Any, Any], Any]) -> Recording:
+    """Trace `function` on an array like `x`, calling `inspect(shape, index)` at each `y[index]`.
+
+    `jax.numpy` clamps a slice in Python, so that the program no longer shows its bounds. To see
+    them, the tracers of this one trace are given a subclass. Those of an inner `jit`, loop or
+    `vmap` belong to another trace, and are not seen.
+    """
+    findings: list[Any] = []
+    untraced: dict[int, Any] = {}
+    structures: list[Any] = []
+
+    def watched(x: Any) -> list[Any]:
+        arrays = []
+
+        def listen(array: Any, index: Any) -> None:
+            if found := inspect(array.shape, index):
+                arrays.append(array)
+                findings.append(found)
+
+        own = x._trace
+        own.__class__, x.__class__ = _watching_classes(own.__class__, x.__class__)
+        _LISTENERS[id(own)] = listen
+        try:
+            leaves, structure = jax.tree.flatten(function(x))
+        finally:
+            del _LISTENERS[id(own)]
+        structures.append(structure)
+        untraced.update((i, y) for i, y in enumerate(leaves) if not isinstance(y, Tracer))
+        return arrays + [y for y in leaves if isinstance(y, Tracer)]
+
+    closed = jax.make_jaxpr(watched)(like(x))
+
+    def replay(x: jax.Array) -> Any:
+        leaves = list(jaxpr_as_fun(closed)(x))[len(findings) :]
+        for position, leaf in untraced.items():
+            leaves.insert(position, leaf)
+        return structures[0].unflatten(leaves)
+
+    return Recording(Graph(closed), findings, replay)
+
+
+_LISTENERS: dict[int, Callable[[Any, Any], None]] = {}  # for the traces now under `record`
+
+
+@functools.cache
+def _watching_classes(trace_class: Any, tracer_class: Any) -> tuple[type, type]:
+    def getitem(self: Any, index: Any) -> Any:
+        result = tracer_class.__getitem__(self, index)
+        if listen := _LISTENERS.get(id(self._trace)):
+            listen(self, index)
+        return result
+
+    def var_to_tracer(self: Any, *args: Any, **kwargs: Any) -> Any:
+        tracer = trace_class.var_to_tracer(self, *args, **kwargs)
+        if is_array_type(tracer.aval):
+            tracer.__class__ = watching_tracer
+        return tracer
+
+    def subclass(base: Any, **methods: Any) -> type:
+        return type(base)(base.__name__, (base,), {"__slots__": (), **methods})
+
+    watching_tracer = subclass(tracer_class, __getitem__=getitem)
+    return subclass(trace_class, var_to_tracer=var_to_tracer), watching_tracer
 
 
 class Operation(abc.ABC):

@@ -14,6 +14,7 @@ from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
 from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
 from jqmc._pytree import pytree, static
+from jqmc.estimators._misuse import call_integrand
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.pointsets._base import PointSet, check_count
 from jqmc.pointsets._iid import iid
@@ -58,9 +59,7 @@ class Run:
 
     def call(self, u: jax.Array, *leading: Any) -> Any:
         """The user's integrand at one point, with these arguments before its `args`."""
-        # A module that updates its own state may do so only under the trace that built it.
-        args = jax.tree.map(lambda leaf: leaf, self.args)
-        return self.f(u, *leading, *args)
+        return call_integrand(self.f, u, *leading, *self.args)
 
     def output(self, u: jax.Array) -> Any:
         """The user's integrand at one point, as float arrays."""

@@ -13,6 +13,7 @@ from jqmc._arrays import as_summable
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
+from jqmc.estimators._misuse import call_integrand
 from jqmc.estimators._run import Run, make_run, per_output
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -158,7 +159,7 @@ def control_coefficients(
 @over_mesh
 def _regress(run: Run, control: Callable[..., Any]) -> Any:
     def both(u: jax.Array) -> Any:
-        controls = as_summable(control(u, *run.args), u.dtype)
+        controls = as_summable(call_integrand(control, u, *run.args), u.dtype)
         return lax.stop_gradient((run.output(u), _joined(controls)))
 
     (outputs, controls), (_, sizes) = lax.stop_gradient(run.means(both))

@@ -13,6 +13,7 @@ from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable
 from jqmc.dist._arguments import nan_unless
 from jqmc.dist._rules import with_derivative_of
+from jqmc.estimators._misuse import call_wrapped
 from jqmc.estimators._run import check_between
 from jqmc.variance._importance import weighted
 from jqmc.variance._series import sum_up_to
@@ -58,13 +59,13 @@ def _accepted(
     if len(u) < 2:
         raise ValueError("ps needs one coordinate more than f takes, to decide on; got dim=1.")
     x, y = u[:-1], u[-1]
-    p = _one_number("probability", as_float("probability", probability(x, *args)))
+    p = _one_number("probability", as_float("probability", call_wrapped(probability, x, *args)))
     width = jnp.minimum(jnp.asarray(smoothing, p.dtype), jnp.minimum(p, 1 - p))
     ramp = jnp.clip(0.5 + (p - y) / (2 * width), 0, 1)
     weight = jnp.where(width > 0, ramp, y < p)
     # The weight's mean over y is p, so the derivative of p is that of the mean, with less noise.
     weight = nan_unless(with_derivative_of(weight, p.astype(weight.dtype)), width >= 0)
-    return weighted(as_summable(f(x, *args), u.dtype), weight, p == 0)
+    return weighted(as_summable(call_wrapped(f, x, *args), u.dtype), weight, p == 0)
 
 
 def russian_roulette(term: Callable[..., Any], survival: ArrayLike) -> Callable[..., Any]:
@@ -100,6 +101,7 @@ def _roulette(term: Callable[..., Any], survival: jax.Array, u: jax.Array, *args
 
     def weighted_term(k: jax.Array) -> Any:
         weight = jnp.exp(-log_survival * k.astype(u.dtype))
-        return jax.tree.map(lambda a: a * weight, as_summable(term(u[:-1], k, *args), u.dtype))
+        value = as_summable(call_wrapped(term, u[:-1], k, *args), u.dtype)
+        return jax.tree.map(lambda a: a * weight, value)
 
     return sum_up_to(weighted_term, last)

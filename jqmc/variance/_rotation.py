@@ -16,6 +16,7 @@ from jqmc._compile import jit_with_functions
 from jqmc._pytree import pytree
 from jqmc.dist._arguments import nan_unless
 from jqmc.estimators._functions import check_real
+from jqmc.estimators._misuse import call_wrapped
 from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -146,7 +147,8 @@ def _rotated(f: Callable[..., Any], rotation: jax.Array, u: jax.Array, *args: An
             f"rotation has shape {rotation.shape}, but the point has shape {u.shape}. "
             f"Use a point set of dimension {len(rotation)}."
         )
-    return f(jnp.matmul(rotation.astype(u.dtype), dist.normal(u), precision="highest"), *args)
+    z = jnp.matmul(rotation.astype(u.dtype), dist.normal(u), precision="highest")
+    return call_wrapped(f, z, *args)
 
 
 def _of_normals(f: Callable[..., Any], normals: bool) -> Callable[..., Any]:

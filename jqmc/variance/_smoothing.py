@@ -11,6 +11,7 @@ from jax import lax
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_int
 from jqmc._pytree import pytree, static
+from jqmc.estimators._misuse import call_wrapped
 from jqmc.variance._crossing import (
     Interval,
     inside_cube,
@@ -77,16 +78,14 @@ class Preintegrated:
                 f"u must have shape (dim - 1,) with axis={self.axis} below dim, got {u.shape}."
             )
 
-        def point(t: jax.Array) -> jax.Array:
-            return _inserted(u, self.axis, t)
+        def at(t: jax.Array, function: Any) -> Any:
+            return call_wrapped(function, _inserted(u, self.axis, t), *args)
 
-        interval = positive_interval(lambda t: self.threshold(point(t), *args), u.dtype)
+        interval = positive_interval(lambda t: at(t, self.threshold), u.dtype)
         if self.payoff is None:
             return interval.chance
         scores, weights = _normal_rule(interval, self.nodes)
-        values = jax.vmap(lambda t: as_summable(self.payoff(point(t), *args), u.dtype))(
-            to_uniform(scores)
-        )
+        values = jax.vmap(lambda t: as_summable(at(t, self.payoff), u.dtype))(to_uniform(scores))
         mean = jax.tree.map(
             lambda x: (jnp.expand_dims(weights, range(1, x.ndim)) * x).sum(axis=0), values
         )
