@@ -20,8 +20,14 @@ def as_threefry(key: jax.Array) -> jax.Array:
     return functools.reduce(jax.random.fold_in, words[2:], seed)
 
 
+def replicate_keys(key: jax.Array, count: int) -> jax.Array:
+    """The keys that `sample` draws from when it is given those of `jax.random.split`."""
+    keys = split_key(key, count)
+    return keys if _is_threefry(key) else jax.vmap(as_threefry)(keys)
+
+
 def split_key(key: jax.Array, count: int) -> jax.Array:
-    """`as_threefry` of each key in `jax.random.split(key, count)`, which users can reproduce."""
+    """What `jax.random.split(key, count)` gives outside `vmap`."""
     if _is_threefry(key):
         return jax.random.split(key, count)
     kind = jax.random.key_impl(key)
@@ -31,8 +37,7 @@ def split_key(key: jax.Array, count: int) -> jax.Array:
         key = jax.random.wrap_key_data(words, impl=kind)
         return jax.random.key_data(jax.random.split(key, count))
 
-    keys = jax.random.wrap_key_data(split(jax.random.key_data(key)), impl=kind)
-    return jax.vmap(as_threefry)(keys)
+    return jax.random.wrap_key_data(split(jax.random.key_data(key)), impl=kind)
 
 
 def _is_threefry(key: jax.Array) -> bool:

@@ -9,7 +9,7 @@ import pytest
 import jqmc
 from jqmc import chains, randomize
 from jqmc._jax import trace
-from jqmc._keys import as_threefry, split_key
+from jqmc._keys import as_threefry, replicate_keys
 from jqmc.models import gas
 
 pytestmark = pytest.mark.x32
@@ -31,6 +31,7 @@ DRAWS = {
 }
 SIMULATIONS = {
     "chains": lambda key: chains.estimate(key, WALK, jnp.sin, 4),
+    "estimate": lambda key: jqmc.estimate_function(key, jnp.sum, jqmc.iid(1), 4, function=jnp.exp),
     "paths": lambda key: chains.simulate(key, WALK, 4),
     "gas": collide,
 }
@@ -51,10 +52,26 @@ def test_simulations_draw_from_threefry_keys_alone(name):
     assert kinds == {jax.random.key(0).dtype}
 
 
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda key, ps: jqmc.estimate(key, jnp.sum, ps, 4),
+        lambda key, ps: jqmc.convergence(key, jnp.sum, ps, [2, 4]),
+        lambda key, ps: jqmc.estimate_multilevel(key, [jnp.sum] * 2, [ps] * 2, n=[4, 4]),
+        lambda key, ps: jqmc.variance.estimate_stratified(key, jnp.sum, ps, 4, edges=[0, 0.5, 1]),
+    ],
+)
+def test_estimators_split_a_batch_of_keys_one_by_one(run):
+    keys = jax.random.split(jax.random.key(1, impl="unsafe_rbg"), 7)
+    graph, _, _ = trace(jax.vmap(lambda key: run(key, jqmc.iid(1))), keys)
+    split = [g.types[step.inputs[0]] for g, step in graph.walk() if step.name == "random_split"]
+    assert {each.shape for each in split if each.dtype == keys.dtype} == {()}
+
+
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_replicates_have_the_keys_that_a_user_would_split(kind):
     keys = jax.random.split(jax.random.key(1, impl=kind))
-    found = jax.jit(jax.vmap(lambda key: split_key(key, 3)))(keys)
+    found = jax.jit(jax.vmap(lambda key: replicate_keys(key, 3)))(keys)
     assert found[1, 2] == jax.jit(as_threefry)(jax.random.split(keys[1], 3)[2])
 
 
@@ -63,4 +80,4 @@ def test_every_word_of_a_key_counts_and_threefry_keys_are_left_alone():
     assert len(np.unique(jax.random.key_data(jax.jit(jax.vmap(as_threefry))(keys)), axis=0)) == 5
     key = jax.random.key(1)
     assert as_threefry(key) is key
-    assert (split_key(key, 3) == jax.random.split(key, 3)).all()
+    assert (replicate_keys(key, 3) == jax.random.split(key, 3)).all()

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jqmc._arrays import sum_axes
 from jqmc._checks import check_int
 from jqmc._engine import Options, check_options, map_replicates
-from jqmc._keys import split_key
+from jqmc._keys import replicate_keys
 from jqmc._pytree import pytree, static
 
 # Up to this many steps of single chains, reverse mode stores everything and repeats nothing.
@@ -85,7 +85,7 @@ class Replication:
         """Stack the runs. If they are long, reverse mode repeats each and so holds only one."""
         if self.replicates > 1 and self.replicates * work > _STORED_STEPS:
             one_replicate = jax.checkpoint(one_replicate, prevent_cse=False)
-        keys = split_key(key, self.replicates)
+        keys = replicate_keys(key, self.replicates)
         return map_replicates(one_replicate, keys, self.options)
 
 

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jqmc._checks import check_int, check_key, is_traced
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
+from jqmc._keys import split_key
 from jqmc._pytree import pytree, static
 from jqmc.estimators._estimate import estimate_run
 from jqmc.estimators._result import Estimate
@@ -94,7 +95,7 @@ def convergence(
     if list(sizes) != sorted(set(sizes)):
         raise ValueError(f"n must increase, got {list(sizes)}.")
     replicates = check_int("replicates", replicates, low=2)
-    *keys, last_key = jax.random.split(check_key(key), len(sizes) + 1)
+    *keys, last_key = split_key(check_key(key), len(sizes) + 1)
     runs = [
         make_run(
             own,

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jqmc._checks import check_key
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
+from jqmc._keys import split_key
 from jqmc._pytree import pytree
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
 from jqmc.estimators._result import student_factor
@@ -105,7 +106,7 @@ def estimate_multilevel(
     runs = [
         make_run(own_key, own_f, own_ps, size, args, replicates, randomize, dtype, options)
         for own_key, own_f, own_ps, size in zip(
-            jax.random.split(check_key(key), count), f, ps, sizes, strict=True
+            split_key(check_key(key), count), f, ps, sizes, strict=True
         )
     ]
     costs = check_between("costs", [own.dim for own in ps] if costs is None else costs, 0, math.inf)

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
 from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
+from jqmc._keys import as_threefry, replicate_keys
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_integrand
 from jqmc.estimators._result import Estimate, summarize
@@ -41,12 +42,12 @@ class Run:
     @property
     def keys(self) -> jax.Array:
         # Several passes may go over the same points on purpose: tell jax_debug_key_reuse so.
-        return jax.random.split(jax.random.clone(self.key), self.replicates)
+        return replicate_keys(jax.random.clone(self.key), self.replicates)
 
     @property
     def spare_key(self) -> jax.Array:
         """A key that is independent of every replicate."""
-        return jax.random.fold_in(jax.random.clone(self.key), np.uint32(2**32 - 1))
+        return jax.random.fold_in(as_threefry(jax.random.clone(self.key)), np.uint32(2**32 - 1))
 
     @property
     def evaluations(self) -> int:

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jqmc._checks import as_float, check_choice, check_int, is_traced
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
+from jqmc._keys import split_key
 from jqmc._pytree import pytree
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run
@@ -148,7 +149,7 @@ def _estimate_stratified(
     strata = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=batches)
     each = lax.map(
         lambda item: batch(item[0], item[1], run.replicates),
-        (jax.random.split(run.key, batches), strata),
+        (split_key(run.key, batches), strata),
     )
     valid = jnp.array([*map(_is_partition, grid), ~jnp.isnan(weights).any()]).all()
     shares = jnp.where(valid, volumes / counts.astype(dtype), jnp.nan)[strata]
