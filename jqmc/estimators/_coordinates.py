@@ -1,7 +1,7 @@
 """Finding reads past the end of a point, which JAX would silently clamp."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -58,13 +58,13 @@ def missing_coordinate(
             return coordinate
 
     # In an inner trace, u[1:4] on two coordinates looks like u[1:]. Longer points tell them apart.
-    suspects = {(site, start) for site, start, stop in _unseen_slices(reads) if stop == dim}
+    suspects = {(site, start) for site, start, _ in _unseen_slices(reads, dim)}
     stops: set[int] = set()
     for attempt, extra in enumerate(_WIDENINGS):
         wider = record_at(dim + extra) if suspects else None
         if wider is None:
             return None
-        slices = _unseen_slices(list(_lineage(wider).reads()))
+        slices = _unseen_slices(_lineage(wider).reads(), dim)
         found = {stop for site, start, stop in slices if (site, min(start, dim)) in suspects}
         stops = stops & found if attempt else {x for x in found if dim < x < dim + extra}
         if not stops:
@@ -108,19 +108,22 @@ def _handles_overshoot(owner: Lineage, gather: Step, axis: int) -> bool:
     return bool(users) and all(s.name == "select_n" and s.inputs[0] in owner.fixed for s in users)
 
 
-def _unseen_slices(reads: list[tuple[Lineage, Step]]) -> Iterator[tuple[Site, int, int]]:
-    """The user's slices that `record` did not see, with their bounds as coordinates."""
+def _unseen_slices(
+    reads: Iterable[tuple[Lineage, Step]], dim: int
+) -> Iterator[tuple[Site, int, int]]:
+    """The user's slices up to `dim` or beyond that `record` did not see, with their bounds."""
     for owner, step in reads:
         span = owner.spans[step.inputs[0]]
         if step.name != "slice" or not span.entrywise:
             continue
-        site = step.subscript_site()  # for a slice that was seen, that is in this package
-        if site is None or site[0].startswith(_PACKAGE):
+        start = span.first + step.params["start_indices"][span.axis]
+        stop = span.first + step.params["limit_indices"][span.axis]
+        site = step.subscript_site() if stop >= dim else None
+        if site is None or site[0].startswith(_PACKAGE):  # as is that of a slice that was seen
             continue
-        start, stop = (step.params[name][span.axis] for name in ("start_indices", "limit_indices"))
         users = _users(owner, step) if stop - start == 1 else []
         if not (users and all(user.name == "squeeze" for user in users)):  # that is u[i]
-            yield site, span.first + start, span.first + stop
+            yield site, start, stop
 
 
 def _users(owner: Lineage, step: Step) -> list[Step]:
