@@ -57,7 +57,7 @@ def test_simulations_draw_from_threefry_keys_alone(name):
     [
         lambda key, ps: jqmc.estimate(key, jnp.sum, ps, 4),
         lambda key, ps: jqmc.convergence(key, jnp.sum, ps, [2, 4]),
-        lambda key, ps: jqmc.estimate_multilevel(key, [jnp.sum] * 2, [ps] * 2, n=[4, 4]),
+        lambda key, ps: jqmc.estimate_multilevel(key, [jnp.sum] * 2, [ps] * 2, atol=1.0),
         lambda key, ps: jqmc.variance.estimate_stratified(key, jnp.sum, ps, 4, edges=[0, 0.5, 1]),
     ],
 )

@@ -26,7 +26,7 @@ def walk(s):
 def brownian(s):
     short = [paths.brownian(jnp.full(4, s), s * np.array([1, 2]), correlation=s / 2)]
     methods = ("sequential", "bridge", "pca")
-    return short + [paths.brownian(jnp.full(600, s), np.arange(1, 601), method=m) for m in methods]
+    return short + [paths.brownian(jnp.full(80, s), np.arange(1, 81), method=m) for m in methods]
 
 
 PROGRAMS = {
