@@ -201,7 +201,7 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], A
 
 def like(x: Any) -> Any:
     """A stand-in for an array or for a type, to trace a function on."""
-    kind = x if isinstance(x, jax.core.AbstractValue) else jax.typeof(x)
+    kind: Any = x if isinstance(x, jax.core.AbstractValue) else jax.typeof(x)
     return jax.ShapeDtypeStruct(
         kind.shape,
         kind.dtype,

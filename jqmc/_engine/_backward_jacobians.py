@@ -5,6 +5,7 @@ mode its second pass over the points. And it gives a tangent where forward mode 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -89,7 +90,7 @@ def where_forward_fails(
 
         some, changes = [inputs[i] for i in positions], inputs[count : count + len(positions)]
         return [
-            sum(map(_contract, row, changes)).astype(kind.dtype)
+            functools.reduce(jnp.add, map(_contract, row, changes)).astype(kind.dtype)
             for row, kind in zip(_jacobian(sums, some), types, strict=False)
         ]
 

@@ -43,7 +43,8 @@ class Loop(Operation):
 
     def split(self, args: Sequence[Any]) -> tuple[list[Any], Seeds]:
         count = len(self.task.input_roles)
-        return list(args[:count]), jax.tree.structure(self.task.seed_types).unflatten(args[count:])
+        seeds = jax.tree.unflatten(jax.tree.structure(self.task.seed_types), args[count:])
+        return list(args[:count]), seeds
 
     def expand(self, *args: Any) -> Arrays:
         (inputs, seeds), rescue = self.split(args), self.task.rescue
@@ -179,7 +180,7 @@ def _pull_back(
         found = [x if x.dtype.itemsize >= 4 else x.astype(jnp.float32) for x in pull(spread)]
         return [x if r is Role.POINT else x[..., None] for x, r in zip(found, roles, strict=True)]
 
-    scale, most_points = 1.0, task.most_points
+    most_points = task.most_points
     if rescale:
         largest = jnp.array([jnp.abs(x).max(initial=0).astype(float) for x in given]).max()
         scale = lax.stop_gradient(jnp.where(largest > 0, largest, 1)) * _FLOAT16_POINTS

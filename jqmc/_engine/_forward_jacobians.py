@@ -179,7 +179,9 @@ def _push_forward(jacobians: Arrays, tangents: Arrays) -> Arrays:
         tangent = lax.convert_element_type(tangent, jacobian.dtype)
         return jnp.tensordot(jacobian, tangent, tangent.ndim, precision="highest")
 
-    return [sum(map(change, jacobians[k::count], tangents)) for k in range(count)]
+    return [
+        functools.reduce(jnp.add, map(change, jacobians[k::count], tangents)) for k in range(count)
+    ]
 
 
 def _jvp_in(function: Callable[..., Any], args: Sequence[Any], tangents: dict[int, Any]) -> Any:

@@ -14,7 +14,7 @@ class Total(NamedTuple):
     """A result of the loop, so far."""
 
     value: jax.Array
-    error: jax.Array | None  # what rounding has taken from a sum
+    error: Any  # what rounding has taken from a sum; None for other results
 
 
 def start(zeros: jax.Array, role: Role) -> Total:
