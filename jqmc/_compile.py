@@ -1,6 +1,7 @@
 """Tracing and compiling kernels that take the user's functions as arguments."""
 
 import functools
+import math
 import threading
 import types
 import weakref
@@ -106,6 +107,7 @@ class _Signature:
         self.new_program = functools.partial(_Program, kernel, options)
         self.programs: OrderedDict[Any, _Program] = OrderedDict()  # by the modules' settings
         self.modules = find_modules(structure)
+        self.last_choice: tuple[int, ...] | None = None
         # Most calls bring only plain functions, and need no snapshot.
         self.watches_structure = _can_change(structure)
         self.watched = {i for i, leaf in static.items() if _can_change(leaf)}
@@ -119,10 +121,39 @@ class _Signature:
                     self.watched.add(i)
 
     def run(self, structure: Any, leaves: list[Any], static: dict[int, Any]) -> Any:
+        if not self.modules:
+            return self._run_with(structure, leaves, static, ())
+        failures = []
+        for positions in self._choices_of_settings(leaves):
+            try:
+                result = self._run_with(structure, leaves, static, positions)
+            except jax.errors.JaxRuntimeError:
+                raise
+            except Exception as error:
+                failures.append((len(positions), error))
+                continue
+            self.last_choice = positions
+            return result
+        raise max(failures, key=lambda failure: failure[0])[1]
+
+    def _choices_of_settings(self, leaves: list[Any]) -> list[tuple[int, ...]]:
+        """The sets of positions to hold static, in the order to try them.
+
+        A module's code may need a Python value, to branch on, or an array, as in `n.astype(...)`.
+        Bools are traced if they can be, since `~flag` runs on both and means something else.
+        """
+        settings = tuple(i for each in self.modules for i in find_settings(each, leaves))
+        sizes = tuple(i for i in settings if type(leaves[i]) is int or math.isinf(leaves[i]))
+        choices = list(dict.fromkeys([sizes, settings, ()]))
+        return sorted(choices, key=lambda choice: choice != self.last_choice)
+
+    def _run_with(
+        self, structure: Any, leaves: list[Any], static: dict[int, Any], positions: tuple[int, ...]
+    ) -> Any:
         if self.programs and not (self.modules or self.watched or self.watches_structure):
             (only,) = self.programs.values()
             return only.run(structure, leaves, static)[0]
-        settings = {i: leaves[i] for each in self.modules for i in find_settings(each, leaves)}
+        settings = {i: leaves[i] for i in positions}
         key = repr(settings)  # 1, 1.0 and True are equal, but trace differently
         watched = [leaves[i] for i in self.watched]
         if self.watches_structure:

@@ -393,3 +393,27 @@ def test_minimize_takes_a_module_that_writes_to_itself():
 def test_params_that_cannot_be_differentiated(params, error, words):
     with pytest.raises(error, match=words):
         jqmc.sensitivities(KEY, call, PS, 2, params=params)
+
+
+class ArrayMinded(eqx.Module):
+    """Its code takes its fields for arrays."""
+
+    put: bool
+    power: int
+
+    def __call__(self, u):
+        return jnp.where(~self.put, 1.0, -1.0) * self.power.astype(float) + 0 * u[0]
+
+
+class Negating(eqx.Module):
+    put: bool
+    steps: int
+
+    def __call__(self, u):
+        return jnp.where(~self.put, 1.0, -1.0) * len(range(self.steps)) + 0 * u[0]
+
+
+@pytest.mark.parametrize("module", [ArrayMinded, Negating])
+def test_a_module_that_takes_its_settings_for_arrays(module):
+    means = [jqmc.integrate(module(put, 3), jqmc.sobol(1), 4) for put in (True, False)]
+    assert means == [-3, 3]

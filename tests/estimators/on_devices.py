@@ -8,6 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -174,3 +175,88 @@ def test_one_progress_bar(capfd):
     bars = capfd.readouterr().err
     assert "100%" in bars
     assert bars.count("\n") == 1
+
+
+def plain_mean(f, params, n, replicates=2):
+    u = jax.vmap(lambda key: jqmc.sample(key, PS, n))(jax.random.split(KEY, replicates))
+    return jax.vmap(f, (0, None))(u.reshape(-1, 3), params).mean(0)
+
+
+@pytest.mark.parametrize("size", [4, 8])
+@pytest.mark.parametrize("outputs", ["one", "sharded"])
+@pytest.mark.parametrize("block_size", [None, 16])
+def test_parameters_sharded_on_an_explicit_axis(size, outputs, block_size):
+    def g(u, p):
+        values = jax.nn.relu(jnp.sin(p * u[0]) - u[1])
+        return values.sum() if outputs == "one" else values
+
+    def loss(p):
+        options = {"replicates": 2, "block_size": block_size}
+        return (jqmc.estimate(KEY, g, PS, 64, args=(p,), **options).value ** 2).sum()
+
+    p, mesh = np.linspace(1, 2, size), make_mesh((2,), AxisType.Explicit)
+    expected = jax.jit(jax.value_and_grad(lambda p: (plain_mean(g, p, 64) ** 2).sum()))(p)
+    placed = jax.device_put(p, NamedSharding(mesh, PartitionSpec("a")))
+    with jax.set_mesh(mesh):
+        same(jax.jit(jax.value_and_grad(loss))(placed), expected)
+
+
+@jax.custom_vjp
+def clip_cotangent(x, limit):
+    return x
+
+
+clip_cotangent.defvjp(lambda x, limit: (x, limit), lambda limit, g: (jnp.clip(g, max=limit), None))
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_rules_see_the_same_cotangents_on_any_number_of_devices(replicates):
+    def g(u, p):
+        return 3 * clip_cotangent(p[0], 0.5) * u[0] + clip_cotangent(p[1] * u[1], 1e-3)
+
+    p, options = np.ones(2), {"replicates": replicates, "mesh": make_mesh((3,), AxisType.Auto)}
+    expected = jax.grad(lambda p: plain_mean(g, p, 64, replicates))(p)
+    same(jax.grad(lambda p: jqmc.estimate(KEY, g, PS, 64, args=(p,), **options).value)(p), expected)
+    ours = jqmc.sensitivities(KEY, g, PS, 64, params=p, **options)[1]
+    alone = jqmc.sensitivities(KEY, g, PS, 64, params=p, replicates=replicates)[1]
+    same(ours.replicates, alone.replicates)
+    np.testing.assert_allclose(ours.value[0], 0.5)
+
+
+def test_sensitivities_of_many_outputs_in_more_parameters():
+    def run(mesh):
+        def g(u, p):
+            return jnp.sin(p @ u).sum() * jnp.arange(5.0)
+
+        return jqmc.sensitivities(KEY, g, PS, 256, params=WEIGHTS, replicates=2, mesh=mesh)[1].value
+
+    same(run(make_mesh((4,), AxisType.Auto)), run(None))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_minimize_under_a_context_mesh(kind):
+    def run(mesh):
+        options = {"optimizer": optax.sgd(0.1), "steps": 3, "mesh": mesh}
+        return jqmc.optimize.minimize(KEY, f, PS, 256, params=WEIGHTS, **options).params
+
+    expected, mesh = run(None), make_mesh((2,), kind)
+    with jax.set_mesh(mesh):
+        same(run(mesh), expected)
+
+
+def test_a_tolerance_inside_the_user_s_shard_map():
+    def local(key):
+        def mean(scale):
+            options = {"atol": 1e-3, "initial_n": 16, "replicates": 4}
+            return jqmc.estimate_to_tolerance(key, f, PS, args=(scale,), **options).value
+
+        return jax.value_and_grad(mean)(0.5 + 0 * jax.random.uniform(key))
+
+    keys, split = jax.random.split(KEY, 2), PartitionSpec("a")
+    sharded = jax.shard_map(
+        lambda keys: jax.tree.map(lambda x: x[None], local(keys[0])),
+        mesh=make_mesh((2,), AxisType.Auto),
+        in_specs=split,
+        out_specs=split,
+    )
+    same(jax.jit(sharded)(keys), jax.jit(jax.vmap(local))(keys))
