@@ -37,6 +37,7 @@ def jit_with_functions(kernel: F) -> F:
         leaves, structure = jax.tree.flatten(args)
         static = {i: x for i, x in enumerate(leaves) if not isinstance(x, _TRACEABLE)}
         key = (structure, *static, *map(_identity, static.values()), *options.items())
+        key += (jax.debug_nans.value,)  # kernels read it, and JAX does not trace again for it
         signature = signatures.pop(key, None)
         if signature is None:
             signature = _Signature(

@@ -1,7 +1,8 @@
 """The operations that the engine knows. A program with any other takes the general route."""
 
-from jqmc._jax import Graph, is_array_type
-from jqmc._staging import Staged
+from collections.abc import Sequence
+
+from jqmc._jax import Graph, Step, is_array_type
 
 
 def _names(text: str) -> frozenset[str]:
@@ -47,8 +48,8 @@ NO_FORWARD_MODE = _names("custom_lin")  # the tangent of a `custom_vjp` function
 # Linear operations that JAX itself transposes, so that scaling a cotangent scales the result.
 LINEAR_IN_THE_COTANGENT = _INDIFFERENT - NO_REVERSE_MODE
 
-_PRINTS = _names("debug_print debug_callback")
-_HOST_CALLS = _PRINTS | {"io_callback"}
+PRINTS = _names("debug_print debug_callback")
+_HOST_CALLS = PRINTS | {"io_callback"}
 _REFERENCES = _names("new_ref empty_ref get swap addupdate freeze free_ref")
 _COLLECTIVES = _names("all_gather all_to_all axis_index pmax pmin ppermute psum psum_invariant")
 
@@ -70,12 +71,11 @@ class Effects:
         arrays = all(is_array_type(graph.types[slot]) for slot in graph.inputs)
         self.contained = arrays and names <= _HOST_CALLS | _REFERENCES
         harmless = _REFERENCES if self.contained else _COLLECTIVES
-        self.repeatable = names <= _PRINTS | harmless
+        self.repeatable = names <= PRINTS | harmless
 
 
-def batches_step_by_step(program: Staged) -> bool:
+def batches_step_by_step(graph: Graph, steps: Sequence[Step]) -> bool:
     """Whether batching each step apart is known to give what batching the whole would."""
-    graph = program.graph
     sharded = any(is_array_type(kind) and any(kind.sharding.spec) for kind in graph.types)
-    steps = graph.walk(program.point_steps)
-    return not sharded and all(s.name in _INDIFFERENT and not s.effects for _, s in steps)
+    inner = (step for _, step in graph.walk(steps))
+    return not sharded and all(step.name in _INDIFFERENT and not step.effects for step in inner)

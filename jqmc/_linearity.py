@@ -22,21 +22,23 @@ class Derivative(NamedTuple):
 
 
 def inspect_derivative(
-    function: Callable[..., Any], types: Sequence[Any], positions: Sequence[int]
+    function: Callable[..., Any], types: Sequence[Any], positions: Sequence[int], graph: Graph
 ) -> Derivative:
-    """Trace the derivative of `function(*arguments)` in those at `positions`, and read it."""
-    graph = trace(function, *types)[0]
+    """Trace the derivative of `function(*arguments)` in the leaves at `positions`, and read it.
+
+    `graph` holds the steps of the function itself.
+    """
     # JAX 0.10 cannot linearize its new style of `custom_vjp` outside of `grad`.
     if any(step.name == "call_hi_primitive" for _, step in graph.walk()):
         return Derivative(True, True, False, False, False, opaque=True)
+    leaves, structure = jax.tree.flatten(types)
 
     def push_forward(tangents: Any, arguments: Any) -> Any:
         def of_some(*some: Any) -> Any:
-            return graph.run(replaced(arguments, positions, some))
+            return function(*jax.tree.unflatten(structure, replaced(arguments, positions, some)))
 
         return jax.linearize(of_some, *(arguments[i] for i in positions))[1](*tangents)
 
-    leaves = [graph.types[slot] for slot in graph.inputs]
     linear = trace(push_forward, [leaves[i] for i in positions], leaves)[0]
     found = list(_dependent_steps(linear, set(linear.inputs[: len(positions)])))
     names = {step.name for _, step in found}

@@ -142,7 +142,7 @@ def _inspect(task: Task, positions: list[int]) -> Derivative:
         found = task.trial_terms(args[-1], args[:-1])
         return [x for x, role in zip(found, task.output_roles, strict=True) if role.has_derivative]
 
-    return inspect_derivative(terms, (*task.input_types, task.seed_types), positions)
+    return inspect_derivative(terms, (*task.input_types, task.seed_types), positions, task.trial)
 
 
 def _terms_of_some(

@@ -119,7 +119,8 @@ def forward_derivative(integrand: Integrand, positions: list[int]) -> Derivative
     types = [integrand.types[1 + i] for i in positions]
     if not all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
         return None
-    derivative = inspect_derivative(integrand, integrand.types, [1 + i for i in positions])
+    graph, arguments = integrand.program.graph, [1 + i for i in positions]
+    derivative = inspect_derivative(integrand, integrand.types, arguments, graph)
     if not derivative.forward or derivative.opaque:
         return None
     # The pass for one entry of an array multiplies the others' infinite slopes by zero.

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
     ps: PointSet
     n: int
     dtype: np.dtype
-    keys: jax.Array | None = None  # None takes `ps` as it stands, as one replicate
+    keys: jax.Array | None = None  # Threefry keys. None takes `ps` as it stands, as one replicate
     randomize: Callable[[jax.Array, PointSet], PointSet] | None = None
     first: Any = None
     count: Any = None
@@ -50,7 +50,6 @@ class PointMaker:
     dtype: np.dtype
     replicates: int
     randomize: Callable[..., PointSet]  # (constants, a key's data, ps)
-    keys_batch: bool  # whether `vmap` leaves the numbers that a key gives as they are
     members: int = 1
     batches: tuple[Seeds, ...] = ()  # the `in_axes` of each `vmap` over the seeds, inmost first
 
@@ -66,7 +65,7 @@ class PointMaker:
             each = functools.partial(one, seeds)
             if group == 1:  # not mapped: the reshape would cost XLA its best fusion
                 return each(keys[0]), seeds.first
-            return jax.vmap(each)(keys) if self.keys_batch else lax.map(each, keys), seeds.first
+            return jax.vmap(each)(keys), seeds.first
 
         return self._batched(several)(seeds)
 
@@ -113,17 +112,14 @@ class PointMaker:
 def split_sample(sample: Sample) -> tuple[PointMaker, Seeds]:
     """The part of a sample that is known at trace time, and its arrays."""
     ps, keys = sample.ps._first(sample.n) if sample.first is None else sample.ps, sample.keys
-    kind = None if keys is None else jax.random.key_impl(keys)
     data = jnp.zeros((1, 2), jnp.uint32) if keys is None else jax.random.key_data(keys)
 
     def randomize(row: jax.Array, ps: PointSet) -> PointSet:
         if sample.randomize is None:
             return ps
-        return sample.randomize(jax.random.wrap_key_data(row, impl=kind), ps)
+        return sample.randomize(jax.random.wrap_key_data(row, impl="threefry2x32"), ps)
 
     pure, constants = hoist(randomize, jax.eval_shape(lambda rows: rows[0], data), ps)
     first, count = (x if x is None else jnp.uint32(x) for x in (sample.first, sample.count))
-    maker = PointMaker(
-        jax.tree.map(like, ps), sample.n, sample.dtype, len(data), pure, kind == "threefry2x32"
-    )
+    maker = PointMaker(jax.tree.map(like, ps), sample.n, sample.dtype, len(data), pure)
     return maker, lax.stop_gradient(Seeds(data, ps, constants, first, count))

@@ -27,7 +27,7 @@ def rewritten(task: Task) -> Task:
         return graph.run([u, *inputs, *constants], _apply)
 
     faster = dataclasses.replace(task, terms=terms)
-    vars(faster)["_trial"] = task._trial
+    vars(faster)["trial"] = task.trial
     return faster
 
 

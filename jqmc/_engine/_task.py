@@ -68,12 +68,12 @@ class Task:
 
     @property
     def output_types(self) -> list[Any]:
-        return [self._trial.types[slot] for slot in self._trial.outputs]
+        return [self.trial.types[slot] for slot in self.trial.outputs]
 
     @functools.cached_property
     def bytes_per_point(self) -> int:
         """The most that one array holds for one point."""
-        graphs = {id(graph): graph for graph, _ in self._trial.walk()}.values()
+        graphs = {id(graph): graph for graph, _ in self.trial.walk()}.values()
         sizes = [
             math.prod(kind.shape) // _TRIAL_POINTS * kind.dtype.itemsize
             for graph in graphs
@@ -94,7 +94,9 @@ class Task:
         return self.terms(u, list(map(part, inputs, self.input_roles)), 1)
 
     @functools.cached_property
-    def _trial(self) -> Graph:
+    def trial(self) -> Graph:
+        """The program of one block, from which the types and the sizes are read."""
+
         def whole(term: jax.Array, role: Role) -> jax.Array:
             x = jnp.abs(term[..., 0]) if role is Role.SIZE else term[..., 0]
             if role is not Role.SHARED:

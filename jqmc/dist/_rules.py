@@ -44,16 +44,17 @@ def jvp_in(
 
 def _lasting(function: Callable[..., Any], *args: Any) -> Any:
     graph, constants, structure = trace(function, *args)
-    return structure.unflatten(_Lasting(graph)(*jax.tree.leaves(args), *constants))
+    operation = _Lasting(lambda *inputs: graph.run(inputs), graph)
+    return structure.unflatten(operation(*jax.tree.leaves(args), *constants))
 
 
 class _Lasting(Operation):
-    """A traced function that stays one step until it is differentiated."""
+    """A function that stays one step until it is differentiated. `graph` is its traced form."""
 
     name = "jqmc_lasting"
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, function: Callable[..., Any], graph: Graph) -> None:
+        self.function, self.graph = function, graph
         self.types = [graph.types[slot] for slot in graph.outputs]
         self.effects = frozenset().union(*(step.effects for step in graph.steps))
 
@@ -61,10 +62,13 @@ class _Lasting(Operation):
         return self.graph.run(args)
 
     def jvp(self, args: Sequence[Any], tangents: dict[int, Any]) -> tuple[list[Any], list[Any]]:
-        return jvp_in(list(tangents), self.expand, args, tangents)
+        # Not the graph: once traced, a batched rule may disagree with its function on the axes.
+        return jvp_in(list(tangents), self.function, args, tangents)
 
     def batch(self, args: Sequence[Any], axes: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        return _lasting(jax.vmap(self.expand, tuple(axes)), *args), [0] * len(self.types)
+        function = jax.vmap(self.function, tuple(axes))
+        graph, constants, _ = trace(function, *args)
+        return _Lasting(function, graph.close(constants))(*args), [0] * len(self.types)
 
 
 def _smooth_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:

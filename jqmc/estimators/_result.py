@@ -24,7 +24,8 @@ class Estimate:
     Attributes:
         value: The mean of the replicates, with the structure of the integrand's output.
         stderr: Their sample standard deviation over the root of their number, but at least the
-            rounding error of the dtype. NaN for a single replicate.
+            rounding error of the dtype. NaN for a single replicate (under `jax_debug_nans`,
+            infinite).
         replicates: Each replicate's own estimate, along a leading axis.
         n: The number of points in one replicate.
 
@@ -221,7 +222,8 @@ def _mean(values: jax.Array) -> jax.Array:
 def _standard_error(values: jax.Array, mean: jax.Array) -> jax.Array:
     count = len(values)
     if count == 1:
-        return jnp.full_like(mean.real, jnp.nan)
+        # That there is no error bar is no fault for jax_debug_nans to stop at.
+        return jnp.full_like(mean.real, jnp.inf if jax.debug_nans.value else jnp.nan)
     deviations = jnp.abs(values - mean[None])
     # Scaling keeps the squares of very small or large deviations in range.
     scale = lax.stop_gradient(deviations.max(axis=0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqmc._arrays import replaced
-from jqmc._jax import hoist, moving
+from jqmc._jax import hoist, moving, trace
 from jqmc._linearity import inspect_derivative
 
 # (the values that it closed over, k) -> a list of pytrees of float arrays
@@ -59,8 +59,9 @@ def _with_jacobian(term: _Term, positions: list[int], inputs: list[Any], k: jax.
     if not some:
         items = term(inputs, k)
         return [*items, jax.tree.map(lambda _: [], items)]
-    outputs = jax.tree.leaves(jax.eval_shape(term, inputs, k))
-    derivative = inspect_derivative(term, (inputs, k), positions)
+    graph = trace(term, inputs, k)[0]
+    outputs = [graph.types[slot] for slot in graph.outputs]
+    derivative = inspect_derivative(term, (inputs, k), positions, graph)
     wide = sum(map(jnp.size, some)) > sum(output.size for output in outputs)
     real = not any(output.dtype.kind == "c" for output in outputs)
     backward = real and derivative.reverse and (wide or not derivative.forward or derivative.opaque)

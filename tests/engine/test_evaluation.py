@@ -59,7 +59,7 @@ def test_equals_vmap(f):
     @jax.jit
     def both(u, matrix):
         program = stage(f, u[:, 0], matrix)
-        assert batches_step_by_step(program) == (f is assorted)
+        assert batches_step_by_step(program.graph, program.point_steps) == (f is assorted)
         ours = evaluate_block(program, u, program.prepare([matrix]), silent=False)
         return ours, jax.vmap(f, (1, None), -1)(u, matrix)
 

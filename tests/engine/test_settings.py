@@ -49,10 +49,14 @@ def test_debug_nans_with_one_replicate(size):
 
 
 def test_debug_nans_lets_an_estimate_of_one_replicate_return():
+    def f(u):
+        return jax.scipy.stats.norm.cdf(jqmc.dist.normal(u[0]))
+
+    assert np.isnan(jqmc.estimate(jax.random.key(0), f, PS, N, replicates=1).stderr)
     with jax.debug_nans(True):
-        result = jqmc.estimate(jax.random.key(0), lambda u: u[0], PS, N, replicates=1)
+        result = jqmc.estimate(jax.random.key(0), f, PS, N, replicates=1)
         assert abs(result.value - 0.5) < 1 / N
-    assert np.isnan(result.stderr)
+    assert result.stderr == np.inf
 
 
 @pytest.mark.parametrize("size", [1, 8])
