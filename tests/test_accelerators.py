@@ -130,9 +130,10 @@ def test_the_accelerator_plan_gives_the_cpu_s_results(monkeypatch):
         return jax.jit(jax.value_and_grad(mean, has_aux=True))(0.5), walked
 
     def loops():
-        traced = jax.make_jaxpr(lambda: jqmc.estimate(KEY, jnp.sum, SOBOL, 2**16))()
-        return str(traced).count("scan[")
+        program = jax.jit(lambda: jqmc.estimate(KEY, jnp.sum, SOBOL, 2**16))
+        return program.lower().compile().as_text().count(" while(") - splitting
 
+    splitting = jax.jit(jax.random.split).lower(KEY).compile().as_text().count(" while(")
     expected, cpu_loops = run(), loops()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     chex.assert_trees_all_close(run(), expected, rtol=1e-5)

@@ -91,6 +91,9 @@ class _Level:
         self.sample = run.sample._replace(ps=run.ps._first(limit))
         point = vary_over(varying_axes(run.key, run.ps), jnp.zeros(run.ps.dim, run.dtype))
         self.function, self.parameters = hoist(run.output, point)
+        self.fixed = [
+            lax.stop_gradient(x) if isinstance(x, jax.Array) else x for x in self.parameters
+        ]
         self.output = jax.eval_shape(lambda: self.function(self.parameters, point))
 
     def means(self, parameters: Any, first: Any, count: Any) -> tuple[Any, Any]:
@@ -101,8 +104,7 @@ class _Level:
 
     def extend(self, old: Any, n: jax.Array, grown: jax.Array) -> Any:
         """The means over `grown` points, from those over n. They are twice as many, or n is 0."""
-        fixed = [lax.stop_gradient(x) if isinstance(x, jax.Array) else x for x in self.parameters]
-        new = self.means(fixed, n // self.run.n, (grown - n) // self.run.n)
+        new = self.means(self.fixed, n // self.run.n, (grown - n) // self.run.n)
         return jax.tree.map(
             lambda x, y: jnp.where(grown == n, x, jnp.where(n == 0, y, x / 2 + y / 2)), old, new
         )
