@@ -51,6 +51,7 @@ def asian(sort, n):
 
 @pytest.mark.x64
 @pytest.mark.parametrize("sort", SORTS)
+@pytest.mark.slow
 def test_asian_price_under_every_sort(sort):
     result = asian(sort, 256)
     assert_close(result, ASIAN_PRICE)
@@ -91,6 +92,7 @@ def test_six_states_under_every_sort():
     ],
     ids=["owen", "lattice", "baker", "strata", "antithetic strata", "latin hypercube", "iid"],
 )
+@pytest.mark.slow
 def test_point_sets_on_the_uniform_chain(ps, randomize, n, least_gain):
     chain, _ = models.uniform_chain(5)
     if n != 233:  # the lattices draw their initial states; the rest start from the midpoints
@@ -102,6 +104,7 @@ def test_point_sets_on_the_uniform_chain(ps, randomize, n, least_gain):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_vega_agrees_with_classical_rqmc():
     def model(volatility):
         return models.asian_chain(volatility=volatility)

@@ -98,6 +98,7 @@ def is_ruined(x):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_splitting_recovers_the_gamblers_chance_of_one_in_a_billion():
     def run(up):
         gambler = Chain(1, Partial(bet, up), 1, 10_000, stop=is_ruined)

@@ -37,6 +37,7 @@ def asian(u, method):
         pytest.param(12, "pca", 16, 24_000, marks=pytest.mark.x64),
     ],
 )
+@pytest.mark.slow
 def test_price_and_variance_reduction(dates, method, log_n, published):
     replicates = {10: 1024, 16: 128, 20: 32}[log_n]
     result = jqmc.estimate(

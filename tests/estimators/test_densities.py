@@ -41,6 +41,7 @@ def test_each_method_agrees_with_numpy_or_scipy(method):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_default_bandwidths_and_the_integrated_squared_error():
     def conditional(u, x):  # given the first of the two normals
         return jax.scipy.special.ndtr(np.sqrt(2) * x - jqmc.dist.normal(u[0]))

@@ -7,6 +7,7 @@ import pytest
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_on_six_devices():
     # The number of devices is fixed when JAX starts, so these tests need their own process.
     tests = Path(__file__).with_name("on_devices.py")

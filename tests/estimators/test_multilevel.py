@@ -29,6 +29,7 @@ def cost_of_one_level(steps, half_width):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_levels_cost_less_than_one_fine_euler_scheme():
     steps, atol = 4 ** np.arange(5), 0.012
     ps = [jqmc.iid(int(count)) for count in steps]
@@ -47,6 +48,7 @@ def test_levels_cost_less_than_one_fine_euler_scheme():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_multilevel_rqmc_costs_less_than_multilevel_monte_carlo():
     steps, atol = [1, 4, 16], 2e-3
     result = jqmc.estimate_multilevel(

@@ -53,6 +53,7 @@ def two_processes(*options):
         yield workers
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_result():
     with two_processes("--rounds", "1") as workers:
         outputs = [worker.communicate(timeout=PATIENCE)[0] for worker in workers]
@@ -66,6 +67,7 @@ def test_two_processes_give_the_one_device_result():
     assert f"vega  {vega}" in outputs[0]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_ends_the_run_with_an_error():
     with two_processes("--rounds", "1000000", "--timeout", "10") as (survivor, victim):
         assert any("round 1:" in line for line in victim.stdout)

@@ -57,6 +57,7 @@ def mixture(u, a):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_the_quantiles_derivatives_are_consistent():
     def quantile(x):
         options = {"probability": x[1], "args": (x[0],)}

@@ -49,6 +49,7 @@ def point(model):
 
 @pytest.mark.x64
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_gradients_match_finite_differences(name):
     model = SMOOTH[name]
     start = {key: np.array(value) for key, value in model.params.items()}

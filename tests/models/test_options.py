@@ -99,6 +99,7 @@ def test_every_greek_of_a_geometric_asian():
 
 @pytest.mark.x32
 @pytest.mark.parametrize(("dates", "put"), [(6, False), (np.linspace(0, 1, 5), True)])
+@pytest.mark.slow
 def test_simulation_matches_every_formula(dates, put):
     struck = [european([90, 115], put=put), asian(105, put=put, geometric=True)]
     payoffs = [*struck, *map(digital, struck), lookback(put=put)]
@@ -173,6 +174,7 @@ def test_heston_formula_against_adaptive_quadrature():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_heston_paths_match_the_formula():
     payoffs = [european([0, 90, 105]), digital(european(100, put=True))]
     dates = [0, 0.3, 1]

@@ -81,6 +81,7 @@ def test_a_line_search_and_a_progress_bar(capsys):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_calibration_recovers_hestons_parameters():
     known = {"v0": 0.04, "sigma": 0.3, "rho": -0.6}
     market = jqmc.models.heston(s0=1, rate=0, kappa=2, theta=0.06, steps=4, **known)

@@ -128,6 +128,7 @@ def drawn(name, method):
 
 
 @every_pairing
+@pytest.mark.slow
 def test_points_lie_strictly_inside(name, method):
     u = drawn(name, method).whole
     assert u.shape == (KEYS, CASES[name].n, CASES[name].make().dim)

@@ -52,6 +52,7 @@ def test_as_good_as_kuo(m, limit):
 
 @pytest.mark.x64
 @pytest.mark.parametrize(("m", "kuo"), [(10, 680), (16, 23_000)])
+@pytest.mark.slow
 def test_variance_reduction_on_the_asian_call(m, kuo):
     times, replicates = np.arange(1, 13) / 12, 64
 

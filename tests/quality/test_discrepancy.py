@@ -42,6 +42,7 @@ def reference(x, kind):
         pytest.param("l2", marks=pytest.mark.x32),
     ],
 )
+@pytest.mark.slow
 def test_agrees_with_reference(kind):
     x = sobol(300, 3)  # two whole tiles and a part of one
     np.testing.assert_allclose(discrepancy(x, kind), reference(x, kind), rtol=RTOL)

@@ -126,6 +126,7 @@ def test_the_bakers_map_doubles_the_order_of_a_lattice():
     ],
     ids=["sobol", "faure", "halton", "halton-permuted", "faure-permuted"],
 )
+@pytest.mark.slow
 def test_variance_agrees_with_stored_permutations(ps, n, bases, depth, randomize):
     points = np.asarray(jqmc.points(ps, n), float)
     reference = plain_scramble(points, bases, depth, 5000, nested=randomize is owen)

@@ -30,6 +30,7 @@ def test_it_flags_the_digital_and_passes_the_asian_call():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_curvature_kinks_and_rounding_raise_no_alarm_but_a_small_jump_does():
     def f(u, p):
         x, y = p["x"], p["y"]

@@ -10,6 +10,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_smoothing_restores_the_rate_of_qmc_on_caflischs_problem():
     model = jqmc.models.rejection_integral()
     plain, smooth = (

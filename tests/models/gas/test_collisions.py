@@ -100,6 +100,7 @@ def assert_follows(run, expected, bias=0.0):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_maxwell_molecules_follow_bobylev_krook_and_wu(scheme):
     dt = 0.1  # the first-order schemes are then off by less than 0.02
     assert_follows(relaxation(scheme)(dt), bkw_fourth_moment(dt * TIMES), 0.02 * (scheme != "bird"))
@@ -119,6 +120,7 @@ def test_time_relaxed_step_is_the_truncated_wild_sum(dt):
     assert_follows(relaxation("time_relaxed")(dt), 15 - 2.4 * factor**TIMES)
 
 
+@pytest.mark.slow
 def test_sobol_collisions_are_unbiased_and_less_noisy():
     plain, driven = relaxation("nanbu_babovsky")(0.1), relaxation("nanbu_babovsky", True)(0.1)
     assert_follows(driven, 15 - 2.4 * (1 - 0.1 / 3) ** TIMES)

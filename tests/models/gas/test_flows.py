@@ -59,6 +59,7 @@ def test_shock_tube_without_collisions_is_free_molecular():
 
 @pytest.mark.x32
 @pytest.mark.parametrize("scheme", ["bird", "time_relaxed"])
+@pytest.mark.slow
 def test_shock_tube_approaches_euler(scheme):
     runs = [shock_tube(None), shock_tube(0.03, scheme), shock_tube(0.002, scheme)]
     free, rare, dense = map(distance_from_euler, runs)

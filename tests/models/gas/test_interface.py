@@ -44,6 +44,7 @@ def test_maxwellian_pieces_have_their_moments():
         ("time_relaxed", jax.grad, 1 + np.expm1(-0.5) / 2 + np.expm1(-0.5) ** 3 / 2),
     ],
 )
+@pytest.mark.slow
 def test_gradient_of_relaxing_stress(scheme, derivative, factor):
     # A collision of Maxwell molecules halves the stress on average; `factor` is for one step.
     n = 2**14
