@@ -66,9 +66,11 @@ def test_random_program(seed, transformation):
     f, p = program.integrand(), program.parameters()
     if CHOSEN and seed % 20 == 0:
         jax.clear_caches()  # over many seeds, executables would exhaust the memory maps
+    # vmap adds up the gradient of a gather term by term, so over many points it is the less exact.
+    slack = 20 if program.blocks == "long" else 1
     try:
         oracle.assert_as_under_vmap(
-            transformation, f, p, program.setup, reference_may_raise=bool(CHOSEN)
+            transformation, f, p, program.setup, reference_may_raise=bool(CHOSEN), slack=slack
         )
     except Exception as error:
         error.add_note(f"\nIn {transformation.__name__} of this program:\n{program}")
