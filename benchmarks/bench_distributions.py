@@ -17,6 +17,8 @@ LAWS = [
     ("poisson", dist.poisson, lambda rate, u: stats.poisson.ppf(u, rate), [(20.0,)]),
     ("binomial", dist.binomial, lambda n, p, u: stats.binom.ppf(u, n, p), [(100.0, 0.3)]),
 ]
+# Together these cover the range over which the docs state the accuracy.
+SHAPE_RANGES = [(0.05, 0.2), (0.2, 1), (1, 3), (3, 10), (10, 30), (30, 200), (200, 1e3), (1e3, 1e4)]
 
 
 def agreeing():
@@ -33,7 +35,7 @@ def agreeing():
 def race_values(title, law, peer, u, params):
     on_device = jax.device_put((u, *params))
     contenders = {"jqmc": lambda: law(*on_device), "SciPy": lambda: peer(*params, u)}
-    race(title, contenders, rounds=3, check=agreeing())
+    race(title, contenders, rounds=5, check=agreeing())
 
 
 def estimating(f, *params):
@@ -51,6 +53,13 @@ def race_estimate(title, law, peer, params):
     race("The same, against a call on its own", contenders, rounds=11)
 
 
+def race_ranges(name, law, peer, u, spread):
+    """A shape for each point, range by range: each side's cost depends on where the shapes lie."""
+    for low, high in SHAPE_RANGES:
+        shapes = low * (high / low) ** spread
+        race_values(f"{name}, 2^16 shapes from {low:g} to {high:g}", law, peer, u, (shapes,))
+
+
 def main():
     u, spread = np.random.default_rng(0).random((2, N))
     for name, law, peer, cases in LAWS:
@@ -63,3 +72,8 @@ def main():
         own = first * (0.5 + spread[: N // 4])
         params = (own.round() if name == "binomial" else own, *others)
         race_values(f"{name}, a parameter for each of 2^16", law, peer, u[: N // 4], params)
+    u, spread = u[: N // 4], spread[: N // 4]
+    race_ranges("gamma", dist.gamma, special.gammaincinv, u, spread)
+    race_ranges("student_t", dist.student_t, special.stdtrit, u, spread)
+    whole = np.floor(1 + 30 * spread)
+    race_values("student_t, 2^16 whole df to 30", dist.student_t, special.stdtrit, u, (whole,))

@@ -8,8 +8,10 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive
+from jqmc.dist._gamma_solver import solve_gamma
 from jqmc.dist._odds import infinite_shape, log_odds_below
 from jqmc.dist._odds_quantile import offset_quantile
+from jqmc.dist._student_solver import solve_student
 
 
 def gamma(u: ArrayLike, shape: ArrayLike, scale: ArrayLike = 1) -> jax.Array:
@@ -68,7 +70,7 @@ def student_t(u: ArrayLike, df: ArrayLike) -> jax.Array:
 
 def gamma_offset(u: jax.Array, shape: jax.Array) -> jax.Array:
     """log(x / (shape + 1)) for the gamma quantile x. It stays finite where x underflows."""
-    return offset_quantile(u, 1 - u, shape, infinite_shape(shape))
+    return offset_quantile(u, 1 - u, shape, infinite_shape(shape), solve_gamma)
 
 
 @jax.jit
@@ -96,7 +98,7 @@ def _student_t(u: jax.Array, df: jax.Array) -> jax.Array:
     linear = jnp.abs(signed) < least
     p, q = jnp.where(linear, least, jnp.abs(signed)), jnp.where(linear, 1 - least, tail)
     direction = jnp.where(linear, signed / least, jnp.sign(signed))
-    t = direction * unit * jnp.exp(offset_quantile(p, q, a, b) / 2)
+    t = direction * unit * jnp.exp(offset_quantile(p, q, a, b, solve_student) / 2)
     return nan_unless(t, in_unit_interval(u), df > 0)
 
 

@@ -5,6 +5,7 @@ tables where the shapes are shared. Higher derivatives are computed point by poi
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,10 +19,13 @@ from jqmc.dist._rules import with_jvp
 from jqmc.dist._sharing import Arrays, table_maker, table_or_direct
 
 
-def offset_quantile(p: jax.Array, q: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+def offset_quantile(
+    p: jax.Array, q: jax.Array, a: jax.Array, b: jax.Array, solver: Elementwise | None = None
+) -> jax.Array:
     """The offset with probability p below it and q above. The arguments have one rank.
 
-    The smaller of p and q should be exact. Anything invalid gives NaN.
+    The smaller of p and q should be exact. Anything invalid gives NaN. A law that has a faster
+    `solver(p, q, a, b)` uses it for the values that no table gives.
     """
     a, b = (jnp.where((x > 0) & (x < jnp.inf), x, jnp.nan) for x in (a, b))
     below, above = _odds.masses(a, b)
@@ -32,8 +36,12 @@ def offset_quantile(p: jax.Array, q: jax.Array, a: jax.Array, b: jax.Array) -> j
     upper = p * above > q * below
     side, tail = jnp.where(upper, 1, -1).astype(p.dtype), jnp.where(upper, q, p)
     level = quick_log(jnp.where(tail > 0, tail, 1e-30)) + jnp.log(below + above)
-    y = _offset(level, a, b, side, *steering, tables)
-    return jnp.where(tail > 0, y, jnp.where((tail == 0) & (y == y), side * jnp.inf, jnp.nan))
+    # The values of a law's own solver must not wait for the masses, which cost more than it does.
+    least = jnp.minimum(p, q)
+    inside = lax.stop_gradient(tuple(jnp.where(least > 0, x, 0.5) for x in (p, q)))
+    y = _offset(solver)(level, a, b, side, inside, steering, tables)
+    end = jnp.where((least == 0) & (y == y), jnp.where(p > q, jnp.inf, -jnp.inf), jnp.nan)
+    return jnp.where(least > 0, y, end)
 
 
 def _solve(
@@ -76,30 +84,37 @@ def _look_up(points: Arrays, _: Arrays, table: Table) -> jax.Array:
     return _odds_table.evaluate(table, *points[:2])
 
 
-_choose_offset = table_or_direct(_look_up, _solve)
+@functools.cache
+def _offset(solver: Elementwise | None) -> Callable[..., jax.Array]:
+    """The offset, read from its table where that pays."""
 
+    def direct(level: Any, side: Any, p: Any, q: Any, a: Any, b: Any, *masses: Any) -> jax.Array:
+        return _solve(level, side, a, b, *masses) if solver is None else solver(p, q, a, b)
 
-def _offset_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    level, a, b, side, _, _, tables = primals
-    y = _offset(*primals)
+    choose = table_or_direct(_look_up, direct)
 
-    def slope(i: int) -> jax.Array:
-        return _slope(i)(y, side, a, b, level, tables and tables[i + 1])
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        level, a, b, side, _, _, tables = primals
+        y = offset(*primals)
 
-    return chain_rule(y, slope, tangents[:3])
+        def slope(i: int) -> jax.Array:
+            return _slope(i)(y, side, a, b, level, tables and tables[i + 1])
 
+        return chain_rule(y, slope, tangents[:3])
 
-@with_jvp(_offset_jvp, symbolic_zeros=True)
-def _offset(
-    level: jax.Array,
-    a: jax.Array,
-    b: jax.Array,
-    side: jax.Array,
-    below: jax.Array,
-    above: jax.Array,
-    tables: list[Table] | None,
-) -> jax.Array:
-    return _choose_offset((level, side), (a, b, below, above), tables and tables[0])
+    @with_jvp(rule, symbolic_zeros=True)
+    def offset(
+        level: jax.Array,
+        a: jax.Array,
+        b: jax.Array,
+        side: jax.Array,
+        probabilities: Arrays,
+        masses: Arrays,
+        tables: list[Table] | None,
+    ) -> jax.Array:
+        return choose((level, side, *probabilities), (a, b, *masses), tables and tables[0])
+
+    return offset
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 import chex
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy import special
@@ -22,7 +23,8 @@ GRID = (np.arange(256) + 0.5) / 256
 def student(df, u):
     """Near the median SciPy's `stdtrit` has only absolute accuracy."""
     x = special.betaincinv(0.5, df / 2, np.abs(2 * u - 1))
-    central = np.sign(u - 0.5) * np.sqrt(df * x / (1 - x))
+    with np.errstate(divide="ignore"):
+        central = np.sign(u - 0.5) * np.sqrt(df * x / (1 - x))
     outer = np.where(u == 0, -np.inf, special.stdtrit(df, u))
     return np.where(np.abs(u - 0.5) < 1e-3, central, outer)
 
@@ -34,10 +36,8 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "shared"),
-    [*((name, True) for name in LAWS), ("beta", False)],
-)
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("name", LAWS)
 def test_accuracy_ends_and_invalid_input(name, shared):
     law, exact, params = LAWS[name]
     with np.errstate(all="ignore"):
@@ -55,6 +55,49 @@ def test_accuracy_ends_and_invalid_input(name, shared):
 
     np.testing.assert_allclose(clipped(values), clipped(expected), rtol=RTOL)
     assert not (np.sign(values) * np.sign(expected) < 0).any()
+
+
+@pytest.mark.parametrize("name", ["gamma", "student_t"])
+def test_a_shape_for_each_point_is_accurate_where_the_methods_meet(name):
+    law, exact, _ = LAWS[name]
+    rng, size = np.random.default_rng(0), (len(SHAPES), len(U))
+    for _ in range(8):
+        shapes = (0.05 * 2e5 ** rng.random(size)).astype(DTYPE)
+        u = special.ndtr(rng.uniform(-5, 5, len(U))).astype(DTYPE)
+        expected = exact(shapes.astype(float), u.astype(float))
+        usable = (np.abs(expected) > 1e-36) & (np.abs(expected) < 1e36)
+        np.testing.assert_allclose(np.asarray(law(u, shapes))[usable], expected[usable], rtol=RTOL)
+
+
+@pytest.mark.x64
+def test_far_tails_and_huge_shapes_match_mpmath():
+    # SciPy loses digits here. Each error in the probability is turned into one in log x.
+    u = np.array([6.6e-209, 1.9e-243, 1e-300, 1e-300, 1.6e-6, 1 - 2.0**-53])
+    shapes = np.array([2.05, 3.27, 29.9, 5e3, 1e6, 100.0])
+    cases = np.stack([u, shapes, dist.gamma(u, shapes), dist.student_t(u, shapes)], axis=1)
+    with mpmath.workdps(40):
+        for p, a, x, t in (map(mpmath.mpf, case) for case in cases):
+            density = mpmath.exp(a * mpmath.log(x) - x - mpmath.loggamma(a))
+            below = density / a * mpmath.hyp1f1(1, a + 1, x, maxterms=10**6)
+            assert abs(below - p) < 1e-12 * density
+            rest = a / (a + t * t)
+            density = rest ** (a / 2) * mpmath.sqrt(1 - rest) / mpmath.beta(a / 2, 0.5)
+            beyond = mpmath.betainc(a / 2, 0.5, 0, rest, regularized=True) / 2
+            assert abs(beyond - min(p, 1 - p)) < 1e-12 * density
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("name", ["gamma", "student_t"])
+def test_gradient_with_a_shape_for_each_point_matches_differences(name):
+    law, exact, _ = LAWS[name]
+    shapes = np.random.default_rng(0).permutation(np.geomspace(0.05, 1e4, len(GRID)))
+    slopes = jax.jit(jax.vmap(jax.grad(law, (0, 1))))(GRID, shapes)
+    values, step = exact(shapes, GRID), np.array([[1 + 1e-7], [1 - 1e-7]])
+    moved = exact(shapes, GRID * step), exact(shapes * step, GRID)
+    for slope, argument, (up, down) in zip(slopes, (GRID, shapes), moved, strict=True):
+        difference = (up - down) / 2e-7
+        error = np.abs(slope * argument - difference)
+        assert (error <= 1e-5 * np.abs(difference) + 1e-6 * np.abs(values)).all()
 
 
 @pytest.mark.x64
