@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from jqmc.chains._argsort import FEW_KEYS, argsort, from_zero, group, monotone_bits, put, take
 
@@ -58,6 +59,7 @@ def _argsort_small_packets(values: jax.Array, size: int) -> jax.Array:
     return lax.platform_dependent(keys, starts, cpu=by_network, default=natively).ravel()[:n]
 
 
+@sequential_vmap  # batched, its conditions would be selections
 def _bitonic_sort(words: jax.Array) -> jax.Array:
     """Batcher's network down each column. In each stage, row i meets row i XOR a mask."""
     size, levels = len(words), (len(words) - 1).bit_length()
@@ -68,10 +70,29 @@ def _bitonic_sort(words: jax.Array) -> jax.Array:
         for mask in (2 ** (level + 1) - 1, *(2**bit for bit in reversed(range(level))))
     ]
 
-    def stage(words: jax.Array, mask: jax.Array) -> tuple[jax.Array, None]:
-        rows = jnp.arange(len(words), dtype=jnp.int32)
-        others = words.at[rows ^ mask].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        upper = (rows > (rows ^ mask))[:, None]
-        return jnp.where(upper, jnp.maximum(words, others), jnp.minimum(words, others)), None
+    # The last stage may be repeated, which changes nothing.
+    pairs = np.array(masks + masks[-1:] * (len(masks) % 2), np.int32).reshape(-1, 2)
 
-    return lax.scan(stage, words, jnp.array(masks, jnp.int32))[0][:size]
+    def stage(which: int, words: jax.Array, turn: jax.Array) -> jax.Array:
+        rows = jnp.arange(len(words), dtype=jnp.int32)
+        partners = rows ^ jnp.asarray(pairs[:, which])[turn]
+        others = words.at[partners].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        upper = (rows > partners)[:, None]
+        return jnp.where(upper, jnp.maximum(words, others), jnp.minimum(words, others))
+
+    def two_stages(turn: jax.Array, words: jax.Array) -> jax.Array:
+        # A stage cannot work in place, so one to a turn would cost a copy; the second of two
+        # writes back to the loop's array. The condition always holds. It keeps XLA from fusing
+        # the two into one kernel, which would not be vectorized.
+        for which in range(2):
+            words = lax.cond(turn < turns, functools.partial(stage, which), _never, words, turn)
+        return words
+
+    # Chains that start from one state are in order already.
+    turns = jnp.where((words[:-1] <= words[1:]).all(), np.int32(0), np.int32(len(pairs)))
+    return lax.fori_loop(np.int32(0), turns, two_stages, words)[:size]
+
+
+def _never(words: jax.Array, turn: jax.Array) -> jax.Array:
+    """Not the identity, for which XLA would copy the words in both branches."""
+    return ~words[::-1]

@@ -55,6 +55,21 @@ def test_batch_sort_follows_its_definition(n, batches, levels):
     np.testing.assert_array_equal(chains.batch_sort(batches).order(x), sort_in_packets(x, levels))
 
 
+@pytest.mark.parametrize(("packets", "size"), [(150, 2), (70, 23)])
+def test_batch_sort_of_ties_and_values_that_are_not_finite(packets, size):
+    # Both networks have an odd number of stages. The second and third inputs need none of them.
+    rng, n = np.random.default_rng(0), packets * size
+    mixed = rng.choice([-np.inf, -2, 0, 1, 3, np.inf, np.nan], (n, 2))
+    rising = np.stack([np.arange(n), np.arange(n)], axis=1)
+    one_swap = rising.copy()
+    one_swap[-2:, 1] = n - 1, n - 2
+    states = np.stack([mixed, np.ones((n, 2)), rising, one_swap])
+    for x, order in zip(
+        states, jax.vmap(chains.batch_sort((packets, size)).order)(states), strict=True
+    ):
+        np.testing.assert_array_equal(order, sort_in_packets(x, [(0, n), (1, size)]))
+
+
 @pytest.mark.x32
 def test_split_sort_follows_its_definition():
     x = shuffled_grid(300, 3)
