@@ -1,6 +1,9 @@
 """Array-RQMC on the 10-step Asian chain: against NumPy, sort by sort, and its memory under grad."""
 
 import math
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -24,20 +27,21 @@ assert 20 < jax.grad(price)(0.2) < 22
 """
 
 
-def numpy_version(n, replicates, dtype):
-    """The same method. Its points are made and sorted off the clock, and only shifted on it."""
+def numpy_version(n, replicates, dtype, *, points_ready=False):
+    """The same method. Like ours, a call makes and sorts the points once, unless `points_ready`."""
     side, rng = math.isqrt(n), np.random.default_rng(0)
     starts = np.arange(0, n, side)[:, None]
+    bits = min(np.finfo(dtype).nmant, 32)
 
     def batch_sort(x, y):
         order = np.argsort(x)
         return order[(np.argsort(y[order].reshape(side, side), axis=1) + starts).ravel()]
 
-    points = qmc.Sobol(3, scramble=False).random(n)
-    bits = min(np.finfo(dtype).nmant, 32)
-    digits = (points[batch_sort(points[:, 0], points[:, 1]), 2] * 2**bits).astype(np.uint32)
+    def sorted_digits():
+        points = qmc.Sobol(3, scramble=False).random(n)
+        return (points[batch_sort(points[:, 0], points[:, 1]), 2] * 2**bits).astype(np.uint32)
 
-    def one_replicate():
+    def one_replicate(digits):
         price, total = np.full(n, 100, dtype), np.zeros(n, dtype)
         for interval in np.diff(TIMES, prepend=0).tolist():
             order = batch_sort(price, total)
@@ -47,23 +51,37 @@ def numpy_version(n, replicates, dtype):
             total = total[order] + price
         return math.exp(-RATE * TIMES[-1]) * np.maximum(total / len(TIMES) - 100, 0).mean()
 
-    return lambda: np.array([one_replicate() for _ in range(replicates)])
+    ready = sorted_digits() if points_ready else None
+
+    def run():
+        digits = ready if points_ready else sorted_digits()
+        return np.array([one_replicate(digits) for _ in range(replicates)])
+
+    return run
 
 
-def ours(n, replicates, sort):
+def ours(n, replicates, sort, mesh=None):
     key, model = jax.random.key(0), jqmc.models.asian_chain()
-    return lambda: chains.estimate(key, *model, n, sort=sort, replicates=replicates).replicates
+    options = {"sort": sort, "replicates": replicates, "mesh": mesh}
+    return lambda: chains.estimate(key, *model, n, **options).replicates
 
 
-def race_size(log_n, replicates, rounds):
-    n, dtype = 2**log_n, jnp.zeros(()).dtype.type
-
+def checking(n):
     def check(name, means):  # far inside the standard error of plain Monte Carlo
         assert abs(np.mean(means) - PRICE) < 0.05 * math.sqrt(VARIANCE / n), (name, means)
 
+    return check
+
+
+def race_size(log_n, replicates, rounds):
+    n, dtype, check = 2**log_n, jnp.zeros(()).dtype.type, checking(2**log_n)
     title = f"Asian chain, {replicates} × 2^{log_n}"
     batch = ours(n, replicates, chains.batch_sort())
-    contenders = {"jqmc": batch, "NumPy": numpy_version(n, replicates, dtype)}
+    contenders = {
+        "jqmc": batch,
+        "NumPy": numpy_version(n, replicates, dtype),
+        "NumPy with its points ready": numpy_version(n, replicates, dtype, points_ready=True),
+    }
     race(f"{title}, batch sort", contenders, rounds=rounds, check=check)
     if dtype is np.float64:
         others = {
@@ -77,9 +95,23 @@ def race_size(log_n, replicates, rounds):
         print(f"| The same, in units of the batch sort's time | {ratios} |")
 
 
+def race_devices():
+    """A sort keeps one core busy, but replicates can be spread over a mesh of all of them."""
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    mesh = jax.make_mesh((os.cpu_count(),), ("devices",), devices=jax.devices("cpu"))
+    contenders = {
+        f"jqmc on {mesh.size} CPU devices": ours(2**16, 4, chains.batch_sort(), mesh),
+        "NumPy with its points ready": numpy_version(2**16, 4, np.float64, points_ready=True),
+    }
+    race("Asian chain, 4 × 2^16, batch sort", contenders, rounds=15, check=checking(2**16))
+
+
 def main():
-    race_size(16, replicates=4, rounds=7)
+    race_size(16, replicates=4, rounds=11)
     race_size(20, replicates=1, rounds=3)
     if jax.config.jax_enable_x64:
+        # The number of devices must be set before JAX makes its first array.
+        code = "from benchmarks.bench_chains import race_devices; race_devices()"
+        subprocess.run([sys.executable, "-c", code], check=True)
         megabytes = peak_megabytes(LONG_GRADIENT)
         print(f"| Peak memory, reverse mode, 1,000 steps of 2 × 2^16 chains | {megabytes:.0f} MB |")
