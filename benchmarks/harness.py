@@ -67,8 +67,16 @@ def peak_megabytes(code):
     return in_new_process(f"{code}\n{report}")
 
 
+def processor():
+    """The processor's name as the machine reports it."""
+    cpuinfo = Path("/proc/cpuinfo")
+    found = cpuinfo.exists() and re.search(r"^model name\s*: (.+)", cpuinfo.read_text(), re.M)
+    return found[1].strip() if found else platform.processor() or platform.machine()
+
+
 if __name__ == "__main__":
-    names = ("jax", "numpy", "scipy", "qmcpy", "torch")
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind} backend")
+    names = ("jax", "numpy", "scipy", "qmcpy", "torch", "quantlib")
+    backend = jax.devices()[0].device_kind
+    print(f"{processor()} ({platform.machine()}), {os.cpu_count()} cores, {backend} backend")
     installed = {each.name.lower(): each.version for each in metadata.distributions()}
     print(", ".join(f"{name} {installed[name]}" for name in names if name in installed))
