@@ -63,8 +63,8 @@ def nan_unless(value: jax.Array, *conditions: jax.Array) -> jax.Array:
     """NaN where a condition fails. It is a product, so that the derivatives are NaN there too."""
     valid = functools.reduce(jnp.logical_and, conditions)
     # The NaN is made from the value, since XLA's CPU backend compiles the float32 exp of a
-    # constant NaN to an arbitrary number.
-    endless = lax.stop_gradient(value) * jnp.inf
+    # constant NaN to an arbitrary number. The 1 keeps this product from becoming a choice too.
+    endless = (lax.stop_gradient(value) + 1) * jnp.inf
     factor = jnp.where(valid, 1, endless - endless)
     # XLA turns a product with a converted boolean into a choice, in which 0 * NaN is 0.
     return value * factor - (factor - 1)
