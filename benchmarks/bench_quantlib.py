@@ -90,7 +90,9 @@ def race_heston(log_paths):
     )
     option = ql.VanillaOption(*CALL)
     exact = pricing(option, ql.AnalyticHestonEngine(ql.HestonModel(process)))()
-    engine = ql.MCEuropeanHestonEngine(process, "ld", timeSteps=STEPS, requiredSamples=2**log_paths)
+    # Without a seed, QuantLib's price in this many dimensions differs from run to run.
+    settings = {"timeSteps": STEPS, "requiredSamples": 2**log_paths, "seed": 1}
+    engine = ql.MCEuropeanHestonEngine(process, "ld", **settings)
     market = models.heston(s0=SPOT, rate=RATE, steps=STEPS, **HESTON)
     call = models.option(models.european(STRIKE), market)
     contenders = {"jqmc": ours(call, call.dim, 2**log_paths), "QuantLib": pricing(option, engine)}
