@@ -95,23 +95,37 @@ def race_size(log_n, replicates, rounds):
         print(f"| The same, in units of the batch sort's time | {ratios} |")
 
 
-def race_devices():
+def race_devices(title):
     """A sort keeps one core busy, but replicates can be spread over a mesh of all of them."""
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     mesh = jax.make_mesh((os.cpu_count(),), ("devices",), devices=jax.devices("cpu"))
-    contenders = {
-        f"jqmc on {mesh.size} CPU devices": ours(2**16, 4, chains.batch_sort(), mesh),
+    peers = {
+        "NumPy": numpy_version(2**16, 4, np.float64),
         "NumPy with its points ready": numpy_version(2**16, 4, np.float64, points_ready=True),
     }
-    race("Asian chain, 4 × 2^16, batch sort", contenders, rounds=15, check=checking(2**16))
+    for name, devices in [("jqmc", None), (f"jqmc on {mesh.size} CPU devices", mesh)]:
+        contenders = {name: ours(2**16, 4, chains.batch_sort(), devices), **peers}
+        race(title, contenders, rounds=15, check=checking(2**16))
+
+
+def race_instruction_sets():
+    """On some processors NumPy's argsort is faster without AVX-512, so try it both ways.
+
+    Each needs a new process, as does the number of devices.
+    """
+    settings = {"Asian chain, 4 × 2^16": {}}
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    if wide := [name for name in found if name.startswith(("AVX512", "X86_V4"))]:
+        settings["The same, NumPy without AVX-512"] = {"NPY_DISABLE_CPU_FEATURES": " ".join(wide)}
+    for title, variables in settings.items():
+        code = f"from benchmarks.bench_chains import race_devices; race_devices({title!r})"
+        subprocess.run([sys.executable, "-c", code], env=os.environ | variables, check=True)
 
 
 def main():
     race_size(16, replicates=4, rounds=11)
     race_size(20, replicates=1, rounds=3)
     if jax.config.jax_enable_x64:
-        # The number of devices must be set before JAX makes its first array.
-        code = "from benchmarks.bench_chains import race_devices; race_devices()"
-        subprocess.run([sys.executable, "-c", code], check=True)
+        race_instruction_sets()
         megabytes = peak_megabytes(LONG_GRADIENT)
         print(f"| Peak memory, reverse mode, 1,000 steps of 2 × 2^16 chains | {megabytes:.0f} MB |")
