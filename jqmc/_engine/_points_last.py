@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jqmc._engine._layout_rules import IGNORE_A_LAST_AXIS, LAYOUT_RULES, product
 from jqmc._jax import Graph, Step, moving, trace
 from jqmc._known import ELEMENTWISE, batches_step_by_step
 from jqmc.dist._rules import jvp_in
@@ -37,6 +38,12 @@ def _run(graph: Graph, steps: Sequence[Step], given: dict[int, Any], count: int)
             return step.apply(
                 *(_spread(x, t, count, results[0]) for x, t in zip(values, types, strict=True))
             )
+        if step.name in LAYOUT_RULES or step.name in IGNORE_A_LAST_AXIS:
+            full = [_spread(x, kind, count) for x, kind in zip(values, types, strict=True)]
+            rule = LAYOUT_RULES.get(step.name)
+            return step.apply(*full) if rule is None else [rule(step.params, *full)]
+        if step.name == "dot_general":
+            return [product(step.params, *values, *map(_varies, values, types))]
         if step.name == "scan":
             return _scan(step, values, count)
         floats = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in results)
