@@ -1,6 +1,7 @@
 """Small array functions that several packages share."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -47,3 +48,23 @@ def replaced(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]
     """A copy of `values` with `new` at these positions."""
     changes = dict(zip(positions, new, strict=True))
     return [changes.get(i, value) for i, value in enumerate(values)]
+
+
+def jvp_in(
+    positions: Sequence[int], function: Callable[..., Any], primals: Any, tangents: Any
+) -> Any:
+    """`jax.jvp` in some of the arguments, so that no work is spent on the others."""
+    return jax.jvp(
+        lambda *some: function(*replaced(primals, positions, some)),
+        [primals[i] for i in positions],
+        [tangents[i] for i in positions],
+    )
+
+
+def push_forward(jacobians: Sequence[jax.Array], tangents: Iterable[jax.Array]) -> jax.Array:
+    """One output's tangent, from its Jacobian in each input, with that input's axes last."""
+    products = (
+        jnp.tensordot(jacobian, tangent.astype(jacobian.dtype), tangent.ndim, precision="highest")
+        for jacobian, tangent in zip(jacobians, map(jnp.asarray, tangents), strict=True)
+    )
+    return functools.reduce(jnp.add, products)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
@@ -58,8 +58,13 @@ class Step(NamedTuple):
 
     @property
     def name(self) -> str:
-        own = self.equation.primitive is _operation_p
-        return self.params["operation"].name if own else self.equation.primitive.name
+        name = self.equation.primitive.name
+        if self.equation.primitive is _operation_p:
+            return self.params["operation"].name
+        if name == "custom_vmap_call":
+            file = self.params["call"].jaxpr.debug_info.func_filename or ""
+            return "jqmc_custom_vmap" if file.startswith(os.path.dirname(__file__)) else name
+        return name
 
     @property
     def params(self) -> dict[str, Any]:
@@ -331,7 +336,21 @@ class Operation(abc.ABC):
     def __call__(self, *args: Any) -> list[Any]:
         # A derivative reads the same keys again, on purpose: tell jax_debug_key_reuse so.
         args = tuple(jax.random.clone(x) if _is_key(x) else x for x in args)
-        return list(_operation_p.bind(*args, operation=self))
+        return list(_operation_p.bind(*args, operation=self, x64=jax.enable_x64.value))
+
+    def in_the_open(self, *args: Any) -> list[Any]:
+        """The expansion itself, for all to see into, with the operation's rule for derivatives."""
+
+        def rule(primals: Any, tangents: Any) -> Any:
+            results, changes = self.jvp(primals, {i: tangents[i] for i in moving(tangents)})
+            pairs = zip(results, changes, strict=True)
+            return results, [
+                zero_from_primal(x) if change is None else change for x, change in pairs
+            ]
+
+        function = jax.custom_jvp(self.expand)
+        function.defjvp(rule, symbolic_zeros=True)
+        return function(*args)
 
     def __repr__(self) -> str:
         return self.name
@@ -341,10 +360,27 @@ def _is_key(x: Any) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
 
 
+def _in_its_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Rules run late, when a `jax.enable_x64` block around the user's call may have ended."""
+
+    def wrapped(*args: Any, operation: Operation, x64: bool) -> Any:
+        with jax.enable_x64(x64):
+            return rule(*args, operation=operation)
+
+    return wrapped
+
+
+@_in_its_precision
+def _batch(args: Any, axes: Any, *, operation: Operation) -> Any:
+    return operation.batch(args, axes)
+
+
+@_in_its_precision
 def _expand(*args: Any, operation: Operation) -> list[Any]:
     return operation.expand(*args)
 
 
+@_in_its_precision
 def _jvp(primals: Any, tangents: Any, *, operation: Operation) -> Any:
     given = {i: tangents[i] for i in moving(tangents)}
     if given:
@@ -357,6 +393,7 @@ def _jvp(primals: Any, tangents: Any, *, operation: Operation) -> Any:
     ]
 
 
+@_in_its_precision
 def _transpose(cotangents: Any, *args: Any, operation: Operation) -> list[Any]:
     given = {i: cotangents[i] for i in moving(cotangents)}
     known = [None if ad.is_undefined_primal(x) else x for x in args]
@@ -368,11 +405,9 @@ _operation_p = Primitive("jqmc")
 _operation_p.multiple_results = True
 _operation_p.def_impl(_expand)
 _operation_p.def_effectful_abstract_eval(
-    lambda *_, operation: (list(operation.types), operation.effects)
+    lambda *_, operation, x64: (list(operation.types), operation.effects)
 )
 ad.primitive_jvps[_operation_p] = _jvp
 ad.primitive_transposes[_operation_p] = _transpose
-batching.primitive_batchers[_operation_p] = lambda args, axes, operation: operation.batch(
-    args, axes
-)
+batching.primitive_batchers[_operation_p] = _batch
 mlir.register_lowering(_operation_p, mlir.lower_fun(_expand, multiple_results=True))

@@ -1,55 +1,68 @@
 """What a function's derivative is made of, which decides the ways that it may be computed."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from jqmc import _known
 from jqmc._arrays import replaced
 from jqmc._jax import Graph, Step, is_array_type, trace
+from jqmc._known import LINEAR, LINEAR_WITHOUT_TRANSPOSE
 
 
 class Derivative(NamedTuple):
-    """Facts about a derivative. One that is not known has the value that allows no shortcut."""
+    """Facts about a derivative. The defaults allow no shortcut."""
 
-    forward: bool  # forward mode may exist
-    reverse: bool  # reverse mode may exist
-    linear: bool  # known to be linear in the cotangent, which a `custom_vjp` rule need not be
-    modes_agree: bool  # known to be finite in forward mode wherever it is in reverse mode
-    float16: bool  # passes through float16, in which 1 / n underflows
-    opaque: bool = False  # could not be looked into
+    linear: bool = False  # made of known linear operations, so that either mode may stand for both
+    only_forward: bool = False  # linear, but reverse mode does not exist, as for a `while_loop`
+    only_reverse: bool = False  # forward mode does not exist, as for a `custom_vjp`
+    selects: bool = False  # drops values, and with them a NaN that only one mode would keep
+    float16: bool = False  # passes through float16, in which 1 / n underflows
 
 
 def inspect_derivative(
-    function: Callable[..., Any], types: Sequence[Any], positions: Sequence[int], graph: Graph
+    function: Callable[..., Any], types: Sequence[Any], positions: Sequence[int]
 ) -> Derivative:
-    """Trace the derivative of `function(*arguments)` in the leaves at `positions`, and read it.
-
-    `graph` holds the steps of the function itself.
-    """
-    # JAX 0.10 cannot linearize its new style of `custom_vjp` outside of `grad`.
-    if any(step.name == "call_hi_primitive" for _, step in graph.walk()):
-        return Derivative(True, True, False, False, False, opaque=True)
+    """Trace the derivative of `function(*arguments)` in the leaves at `positions`, and read it."""
     leaves, structure = jax.tree.flatten(types)
 
+    def of_some(arguments: Any, *some: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, replaced(arguments, positions, some)))
+
     def push_forward(tangents: Any, arguments: Any) -> Any:
-        def of_some(*some: Any) -> Any:
-            return function(*jax.tree.unflatten(structure, replaced(arguments, positions, some)))
+        some = (arguments[i] for i in positions)
+        return jax.linearize(functools.partial(of_some, arguments), *some)[1](*tangents)
 
-        return jax.linearize(of_some, *(arguments[i] for i in positions))[1](*tangents)
+    def pull_back(arguments: Any) -> Any:
+        some = (arguments[i] for i in positions)
+        results, pull = jax.vjp(functools.partial(of_some, arguments), *some)
+        return pull(results)
 
-    linear = trace(push_forward, [leaves[i] for i in positions], leaves)[0]
+    linear = _try_tracing(push_forward, [leaves[i] for i in positions], leaves)
+    if linear is None:
+        return Derivative()
     found = list(_dependent_steps(linear, set(linear.inputs[: len(positions)])))
     names = {step.name for _, step in found}
     types_read = [owner.types[slot] for owner, step in found for slot in step.inputs]
+    inner = {each.name for owner, step in found for _, each in owner.walk([step])}
+    known, custom = names <= LINEAR, "custom_lin" in inner
+    suspect = not (known or custom) and names <= LINEAR | LINEAR_WITHOUT_TRANSPOSE
     return Derivative(
-        forward=not names & _known.NO_FORWARD_MODE,
-        reverse=not names & _known.NO_REVERSE_MODE,
-        linear=names <= _known.LINEAR_IN_THE_COTANGENT,
-        modes_agree=names <= _known.KEEP_EVERY_COTANGENT,
+        linear=known,
+        only_forward=suspect and _try_tracing(pull_back, leaves) is None,
+        only_reverse=custom,
+        selects=bool(names & {"select_n", "cond"}),
         float16=any(is_array_type(kind) and kind.dtype == "float16" for kind in types_read),
     )
+
+
+def _try_tracing(function: Callable[..., Any], *types: Any) -> Graph | None:
+    """None if JAX cannot do it. Should the caller need it too, JAX will then tell them why."""
+    try:
+        return trace(function, *types)[0]
+    except Exception:
+        return None
 
 
 def _dependent_steps(graph: Graph, dependent: set[int]) -> Iterator[tuple[Graph, Step]]:

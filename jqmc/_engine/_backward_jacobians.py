@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jqmc._arrays import replaced
-from jqmc._engine._task import Arrays, Role, Task
+from jqmc._arrays import push_forward, replaced
+from jqmc._engine._task import Arrays, Role, Task, Terms
 from jqmc._linearity import Derivative
 
 # Each replicate keeps its own gradient. Several may hold this many numbers in all.
@@ -43,24 +43,27 @@ def with_gradients(task: Task, positions: list[int]) -> Task:
     """The task, with each replicate's gradient in the inputs at `positions` after its results."""
     result = next(k for k, role in enumerate(task.output_roles) if role.has_derivative)
 
-    def one_replicate(u: jax.Array, inputs: Arrays) -> Arrays:
+    def one_replicate(base: Terms, u: jax.Array, inputs: Arrays) -> Arrays:
         def function(*some: jax.Array) -> tuple[jax.Array, Arrays]:
-            terms = task.terms(u, replaced(inputs, positions, some), 1)
+            terms = base(u, replaced(inputs, positions, some), 1)
             return terms[result], terms
 
         value, pull, terms = jax.vjp(function, *(inputs[i] for i in positions), has_aux=True)
         return terms + [gradient[None, ..., None] for gradient in pull(jnp.ones_like(value))]
 
-    def terms(u: jax.Array, inputs: Arrays, group: int) -> Arrays:
+    def terms(base: Terms, u: jax.Array, inputs: Arrays, group: int) -> Arrays:
         if group == 1:
-            return one_replicate(u, inputs)
+            return one_replicate(base, u, inputs)
         axes = [None if role is Role.SHARED else 0 for role in task.input_roles]
         inputs = [x if axis is None else x[:, None] for x, axis in zip(inputs, axes, strict=True)]
-        each = jax.vmap(one_replicate, (u.ndim - 1, axes))
+        each = jax.vmap(functools.partial(one_replicate, base), (u.ndim - 1, axes))
         return [term[:, 0] for term in each(u.reshape(*u.shape[:-1], group, -1), inputs)]
 
     roles = (*task.output_roles, *[Role.REPLICATE] * len(positions))
-    return task.derived(terms, output_roles=roles)
+    silent = functools.partial(terms, task.silent_terms)
+    return task.derived(
+        functools.partial(terms, task.terms), silent_terms=silent, output_roles=roles
+    )
 
 
 def pull_back(gradients: Arrays, cotangent: jax.Array) -> Arrays:
@@ -80,7 +83,7 @@ def where_forward_fails(
     results = [k for k, role in enumerate(base.output_roles) if role.has_derivative]
     types = [*(loop.types[k] for k in results), *(base.input_types[i] for i in positions)]
     real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types)
-    if not real or not derivative.reverse or Role.POINT in tangent.output_roles:
+    if not real or derivative.only_forward or Role.POINT in tangent.output_roles:
         return tangent
 
     def terms(u: jax.Array, inputs: Arrays, group: int) -> Arrays:
@@ -90,15 +93,15 @@ def where_forward_fails(
 
         some, changes = [inputs[i] for i in positions], inputs[count : count + len(positions)]
         return [
-            functools.reduce(jnp.add, map(_contract, row, changes)).astype(kind.dtype)
+            push_forward(row, changes).astype(kind.dtype)
             for row, kind in zip(_jacobian(sums, some), types, strict=False)
         ]
 
     by_rows = dataclasses.replace(tangent, terms=terms, silent_terms=terms, most_replicates=1)
-    if not derivative.forward:
+    if derivative.only_reverse:
         return by_rows
     outputs = sum(math.prod(loop.types[k].shape) for k in results) // base.points.replicates
-    if derivative.linear and not derivative.modes_agree and outputs <= _FEW_OUTPUTS:
+    if derivative.linear and derivative.selects and outputs <= _FEW_OUTPUTS:
         return dataclasses.replace(tangent, rescue=by_rows)
     return tangent
 
@@ -107,7 +110,3 @@ def _jacobian(function: Any, inputs: Arrays) -> list[Arrays]:
     """`jax.jacrev`, but no output's pass visits the steps that only the others need."""
     count = len(jax.eval_shape(function, inputs))
     return [jax.jacrev(lambda x, k=k: function(x)[k])(inputs) for k in range(count)]
-
-
-def _contract(jacobian: jax.Array, tangent: jax.Array) -> jax.Array:
-    return jnp.tensordot(jacobian, tangent, tangent.ndim, precision="highest")

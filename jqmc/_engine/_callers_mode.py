@@ -142,7 +142,7 @@ def _inspect(task: Task, positions: list[int]) -> Derivative:
         found = task.trial_terms(args[-1], args[:-1])
         return [x for x, role in zip(found, task.output_roles, strict=True) if role.has_derivative]
 
-    return inspect_derivative(terms, (*task.input_types, task.seed_types), positions, task.trial)
+    return inspect_derivative(terms, (*task.input_types, task.seed_types), positions)
 
 
 def _terms_of_some(
@@ -183,7 +183,9 @@ def _pull_back(
     most_points = task.most_points
     if rescale:
         largest = jnp.array([jnp.abs(x).max(initial=0).astype(float) for x in given]).max()
-        scale = lax.stop_gradient(jnp.where(largest > 0, largest, 1)) * _FLOAT16_POINTS
+        # Only ever up, since a large cotangent may be the caller's own scaling of the loss.
+        scale = jnp.minimum(jnp.where(largest > 0, largest, 1) * _FLOAT16_POINTS, 1)
+        scale = jnp.ldexp(jnp.ones_like(scale), jnp.frexp(lax.stop_gradient(scale))[1] - 1)
         given = [x / scale.astype(x.dtype) for x in given]
         most_points = _FLOAT16_POINTS
     extra = list(zip(given, result_roles, strict=True))

@@ -2,8 +2,8 @@
 
 The loop sums Jacobians, and a tangent is linear in the finished sum. That serves either mode in
 one pass over the points, whatever the number of outputs, and gives reverse mode to a
-`while_loop`. Forward and reverse mode put NaN in different places, so unless the two are known to
-agree, a sum that is not finite is computed again in the caller's mode.
+`while_loop`. Forward and reverse mode put NaN in different places, so if a sum is not
+finite, a second loop, which is otherwise idle, computes it again in the caller's mode.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import replaced
+from jqmc._arrays import jvp_in, push_forward, replaced
 from jqmc._engine._integrand import Integrand
 from jqmc._engine._points import Seeds
 from jqmc._engine._task import Arrays
@@ -29,11 +29,15 @@ def checked_sums(
 ) -> tuple[Arrays, jax.Array]:
     """`integrand.sums`, differentiated by this strategy where it suits, and whether all are finite.
 
-    Under differentiation the flag speaks for the derivatives too, so that each order is checked.
-    `covered` says that the caller has another route for when the flag is false.
+    Under differentiation the flag speaks for the derivatives too. So when a Hessian is not finite
+    in forward mode, it is the first derivative's idle loop that takes over, and both orders are in
+    the caller's modes. `covered` says that there is such a loop, and no other is needed.
     """
     args = [*parameters, *jax.tree.leaves(seeds)]
-    *sums, finite = _Sums(integrand, jax.tree.structure(seeds), covered, (), args)(*args)
+    operation = _Sums(integrand, jax.tree.structure(seeds), covered, (), args)
+    *sums, finite = (
+        operation(*args) if integrand.effects.contained else operation.in_the_open(*args)
+    )
     return sums, finite
 
 
@@ -67,13 +71,24 @@ class _Sums(Operation):
         positions, count = list(tangents), self.integrand.outputs
         derivative = self._forward_derivative(positions)
         if derivative is None:
-            results, changes = _jvp_in(self.expand, args, tangents)
+            results, changes = jvp_in(positions, self.expand, args, tangents)
         else:
             rule = functools.partial(self._by_jacobians, positions, derivative)
             for axes in self.batches:
                 rule = jax.vmap(rule, (axes, [axes[i] for i in positions]))
             results, changes = rule(tuple(args), list(tangents.values()))
         return results, [*changes[:count], *[None] * (len(results) - count)]
+
+    def transpose(self, args: Sequence[Any], cotangents: dict[int, Any]) -> dict[int, Any]:
+        positions = [i for i, x in enumerate(args) if x is None]
+
+        def linear(*some: Any) -> Arrays:
+            results = self.expand(*replaced(args, positions, some))
+            return [results[k] for k in cotangents]
+
+        zeros = (jnp.zeros_like(like(self._graph.types[self._graph.inputs[i]])) for i in positions)
+        found = jax.vjp(linear, *zeros)[1](list(cotangents.values()))
+        return dict(zip(positions, found, strict=True))
 
     def _split(self, args: Sequence[Any]) -> tuple[list[Any], Seeds]:
         count = len(self.integrand.program.parameters)
@@ -86,9 +101,14 @@ class _Sums(Operation):
     def _forward_derivative(self, positions: list[int]) -> Derivative | None:
         """Facts about the derivative in these parameters, if this strategy suits it."""
         types = [self.integrand.types[1 + i] for i in positions]
-        if sum(kind.size for kind in types) > FEW_PARAMETERS:
-            return None
-        return forward_derivative(self.integrand, positions)
+        few = sum(kind.size for kind in types) <= FEW_PARAMETERS
+        # An open loop of unknown length has no reverse mode of its own.
+        needed = self.integrand.runs_open and self._split(self._graph.inputs)[1].count is not None
+        derivative = forward_derivative(self.integrand, positions) if few or needed else None
+        if derivative is None or needed or not self.integrand.runs_open:
+            return derivative
+        # Nor can an open loop be left idle, so the modes must not be at odds.
+        return None if derivative.selects and derivative.linear else derivative
 
     def _by_jacobians(
         self, positions: list[int], derivative: Derivative, args: Any, tangents: Arrays
@@ -110,7 +130,7 @@ class _Sums(Operation):
         def again(*parameters: Any) -> Arrays:
             return integrand.sums(parameters, unless(usable, seeds), silent=True)[:count]
 
-        slow = _jvp_in(again, parameters, spare)[1]
+        slow = jvp_in(positions, again, parameters, spare)[1]
         return results, [jnp.where(usable, x, y) for x, y in zip(fast, slow, strict=True)]
 
 
@@ -119,18 +139,13 @@ def forward_derivative(integrand: Integrand, positions: list[int]) -> Derivative
     types = [integrand.types[1 + i] for i in positions]
     if not all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
         return None
-    graph, arguments = integrand.program.graph, [1 + i for i in positions]
-    derivative = inspect_derivative(integrand, integrand.types, arguments, graph)
-    if not derivative.forward or derivative.opaque:
-        return None
-    # The pass for one entry of an array multiplies the others' infinite slopes by zero.
-    scalars = all(kind.size == 1 for kind in types)
-    return derivative._replace(modes_agree=derivative.modes_agree and scalars)
+    derivative = inspect_derivative(integrand, integrand.types, [1 + i for i in positions])
+    return derivative if derivative.linear or derivative.only_forward else None
 
 
 def needs_check(integrand: Integrand, derivative: Derivative) -> bool:
-    """Whether reverse mode can be run, and may be finite where forward mode is not."""
-    return derivative.reverse and integrand.effects.repeatable and not derivative.modes_agree
+    """Whether reverse mode can be held in reserve."""
+    return not derivative.only_forward and not integrand.runs_open
 
 
 def with_jacobians(integrand: Integrand, positions: list[int]) -> Integrand:
@@ -149,6 +164,11 @@ def with_jacobians(integrand: Integrand, positions: list[int]) -> Integrand:
 
             if zero.ndim == 0:
                 results = results + jax.jvp(of_one, (zero,), (jnp.ones_like(zero),))[1]
+            elif any(step.effects for step in integrand.program.point_steps):
+                # `jacfwd` cannot batch what the linear map writes to a mutable array.
+                basis = jnp.eye(zero.size, dtype=zero.dtype).reshape(zero.size, *zero.shape)
+                columns = (jnp.moveaxis(x, 0, -1) for x in lax.map(of_one, basis))
+                results = results + [x.reshape(x.shape[:-1] + zero.shape) for x in columns]
             else:
                 results = results + jax.jacfwd(of_one)(zero)
         return results
@@ -175,20 +195,4 @@ def unless(flag: jax.Array, seeds: Seeds) -> Seeds:
 
 def _push_forward(jacobians: Arrays, tangents: Arrays) -> Arrays:
     count = len(jacobians) // len(tangents)
-
-    def change(jacobian: jax.Array, tangent: jax.Array) -> jax.Array:
-        tangent = lax.convert_element_type(tangent, jacobian.dtype)
-        return jnp.tensordot(jacobian, tangent, tangent.ndim, precision="highest")
-
-    return [
-        functools.reduce(jnp.add, map(change, jacobians[k::count], tangents)) for k in range(count)
-    ]
-
-
-def _jvp_in(function: Callable[..., Any], args: Sequence[Any], tangents: dict[int, Any]) -> Any:
-    positions = list(tangents)
-    return jax.jvp(
-        lambda *some: function(*replaced(args, positions, some)),
-        [args[i] for i in positions],
-        list(tangents.values()),
-    )
+    return [push_forward(jacobians[k::count], tangents) for k in range(count)]

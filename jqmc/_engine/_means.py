@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,15 @@ from jqmc._jax import like, trace, vary_over, varying_axes
 from jqmc._staging import Staged
 
 
+class _Found(NamedTuple):
+    """Sums for each replicate. The Jacobians of all outputs come input by input."""
+
+    values: Arrays
+    jacobians: Arrays
+    sizes: Arrays
+    jacobian_sizes: Arrays
+
+
 def replicate_means(
     f: Callable[[jax.Array], Any], sample: Sample, options: Options
 ) -> tuple[Any, Any]:
@@ -30,7 +39,7 @@ def replicate_means(
     count = integrand.outputs
 
     def sums(integrand: Integrand, seeds: Seeds) -> Arrays:
-        if not integrand.effects.contained or _pools_cotangents(integrand):
+        if not integrand.effects.takes_arrays or _pools_cotangents(integrand):
             return _general_sums(integrand, parameters, seeds)
         return forward.checked_sums(integrand, parameters, seeds)[0]
 
@@ -52,37 +61,35 @@ def means_and_jacobians(
     graph = integrand.program.graph
     outputs = [graph.types[slot] for slot in graph.outputs]
     inputs = sum(kind.size for kind in integrand.types[1 : 1 + len(positions)])
-    derivative = forward.forward_derivative(integrand, positions)
     real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in outputs)
     cheaper = inputs <= max(forward.FEW_PARAMETERS, sum(kind.size for kind in outputs))
+    derivative = None
+    if integrand.effects.takes_arrays:
+        derivative = forward.forward_derivative(integrand, positions)
 
-    def sums(integrand: Integrand, seeds: Seeds) -> Arrays:
-        if derivative is None or (real and derivative.reverse and not cheaper):
-            values, sizes, jacobians = _reverse_jacobians(integrand, parameters, positions, seeds)
-            return [*values, *jacobians, *sizes, *map(jnp.abs, jacobians)]
-        extended = forward.with_jacobians(integrand, positions)
-        extended = dataclasses.replace(extended, sized=extended.outputs)
-        if integrand.effects.contained:
-            found = forward.checked_sums(extended, parameters, seeds)[0]
-        else:
-            found = extended.sums(parameters, seeds)
+    def sums(integrand: Integrand, seeds: Seeds) -> _Found:
+        if derivative is None or (real and not cheaper and not derivative.only_forward):
+            return _reverse_jacobians(integrand, parameters, positions, seeds)
+        found = _forward_jacobians(integrand, parameters, positions, seeds)
         if not (real and forward.needs_check(integrand, derivative)):
             return found
-        own, total = found[count : extended.outputs], extended.outputs
-        spare = forward.unless(forward.everywhere(forward.all_finite(own)), seeds)
-        others = _reverse_jacobians(integrand, parameters, positions, spare, silent=True)[2]
-        for k, other in enumerate(others, start=count):
-            finite = jnp.isfinite(found[k])
-            found[k] = jnp.where(finite, found[k], other)
-            found[total + k] = jnp.where(finite, found[total + k], jnp.abs(other))
-        return found
+        idle = forward.unless(forward.everywhere(forward.all_finite(found.jacobians)), seeds)
+        other = _reverse_jacobians(integrand, parameters, positions, idle, silent=True)
 
-    def structured(arrays: Arrays) -> tuple[Any, Any]:
-        jacobians = [inner.unflatten(arrays[count + k :: count]) for k in range(count)]
-        return outer.unflatten(arrays[:count]), outer.unflatten(jacobians)
+        def mended(own: Arrays, others: Arrays) -> Arrays:
+            return list(map(jnp.where, map(jnp.isfinite, found.jacobians), own, others))
+
+        return found._replace(
+            jacobians=mended(found.jacobians, other.jacobians),
+            jacobian_sizes=mended(found.jacobian_sizes, other.jacobian_sizes),
+        )
+
+    def structured(values: Arrays, jacobians: Arrays) -> tuple[Any, Any]:
+        by_output = [inner.unflatten(jacobians[k::count]) for k in range(count)]
+        return outer.unflatten(values), outer.unflatten(by_output)
 
     means = _spread(sums, dataclasses.replace(integrand, sized=count), seeds)
-    return structured(means[: len(means) // 2]), structured(means[len(means) // 2 :])
+    return structured(means.values, means.jacobians), structured(means.sizes, means.jacobian_sizes)
 
 
 def map_blocks(
@@ -114,10 +121,10 @@ def _trace(
     return Integrand(Staged(graph), points, options), parameters, seeds, structure
 
 
-def _spread(sums: Callable[[Integrand, Seeds], Arrays], whole: Integrand, seeds: Seeds) -> Arrays:
+def _spread(sums: Callable[[Integrand, Seeds], Any], whole: Integrand, seeds: Seeds) -> Any:
     """Means from each device's `sums`."""
 
-    def share(replicates: int, members: int, own: Seeds) -> Arrays:
+    def share(replicates: int, members: int, own: Seeds) -> Any:
         points = dataclasses.replace(whole.points, replicates=replicates, members=members)
         return sums(dataclasses.replace(whole, points=points), own)
 
@@ -127,10 +134,10 @@ def _spread(sums: Callable[[Integrand, Seeds], Arrays], whole: Integrand, seeds:
         totals = sums(whole, seeds)
     else:
         totals = spread_replicates(share, seeds, mesh, together=_pools_cotangents(whole))
-    means = [total / float(whole.points.n) for total in totals]
+    means = jax.tree.map(lambda total: total / float(whole.points.n), totals)
     if seeds.count is None:
         return means
-    return [mean / jnp.maximum(seeds.count, 1).astype(mean.dtype) for mean in means]
+    return jax.tree.map(lambda mean: mean / jnp.maximum(seeds.count, 1).astype(mean.dtype), means)
 
 
 def _pools_cotangents(integrand: Integrand) -> bool:
@@ -150,6 +157,16 @@ def _general_sums(
     return integrand.sums_from(shared, seeds, silent=silent)
 
 
+def _forward_jacobians(
+    integrand: Integrand, parameters: Arrays, positions: list[int], seeds: Seeds
+) -> _Found:
+    extended = forward.with_jacobians(integrand, positions)
+    count, total = integrand.outputs, extended.outputs
+    found, _ = forward.checked_sums(dataclasses.replace(extended, sized=total), parameters, seeds)
+    sums, sizes = found[:total], found[total:]
+    return _Found(sums[:count], sums[count:], sizes[:count], sizes[count:])
+
+
 def _reverse_jacobians(
     integrand: Integrand,
     parameters: Arrays,
@@ -157,14 +174,14 @@ def _reverse_jacobians(
     seeds: Seeds,
     *,
     silent: bool = False,
-) -> tuple[Arrays, Arrays, Arrays]:
-    """Each replicate's sums, their sizes and their Jacobians, by `jacrev` of one at a time."""
+) -> _Found:
+    """`jacrev` of one replicate at a time."""
     points = dataclasses.replace(integrand.points, replicates=1)
     quiet = integrand.options._replace(progress=False)
     one, count = dataclasses.replace(integrand, points=points, options=quiet), integrand.outputs
     n, rest = float(points.n), parameters[len(positions) :]
 
-    def of_one_replicate(key: jax.Array) -> tuple[Arrays, Arrays, Arrays]:
+    def of_one_replicate(key: jax.Array) -> _Found:
         def sums(moved: Arrays) -> Arrays:
             own = seeds._replace(keys=key[None])
             return [x[0] for x in _general_sums(one, [*moved, *rest], own, silent=silent)]
@@ -176,6 +193,6 @@ def _reverse_jacobians(
         for k in range(1, count):
             rows.append(jax.jacrev(lambda x, k=k: sums(x)[k] / n)(moved))
         jacobians = [n * as_summable(row[i], points.dtype) for i in positions for row in rows]
-        return found[:count], found[count:], jacobians
+        return _Found(found[:count], jacobians, found[count:], list(map(jnp.abs, jacobians)))
 
     return lax.map(of_one_replicate, seeds.keys)

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jqmc._arrays import jvp_in
 from jqmc._engine._layout_rules import IGNORE_A_LAST_AXIS, LAYOUT_RULES, product
 from jqmc._jax import Graph, Step, moving, trace
 from jqmc._known import ELEMENTWISE, batches_step_by_step
-from jqmc.dist._rules import jvp_in
 
 
 def run_points_last(
@@ -87,7 +87,7 @@ def _by_vmap(
             x if axis is None else jnp.moveaxis(x, -1, 0)
             for x, axis in zip(values, axes, strict=True)
         ]
-        axes = [axis and 0 for axis in axes]
+        axes = [None if axis is None else 0 for axis in axes]
     return jax.vmap(function, in_axes=axes, out_axes=-1)(*values)
 
 

@@ -1,10 +1,13 @@
-"""Faster forms of some operations for XLA's CPU backend.
+"""Faster or safer forms of some operations, for XLA's CPU backend.
 
-A block's program is rewritten last, after all differentiation, so only its values matter.
+A block's program is rewritten last, after all differentiation, so only its values matter. Each
+form gives the same values up to rounding, NaN and infinity included.
 """
 
 import dataclasses
 import math
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,41 +15,132 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqmc._arrays import sum_axes
+from jqmc._engine._contractions import Contractions
 from jqmc._engine._task import Arrays, Task
-from jqmc._jax import Step, trace
+from jqmc._jax import Graph, Step, is_array_type, trace
 
-_FOLDS = {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_prod": lax.mul}
+_CUMULATIVE = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+_CALLS = ("custom_jvp_call", "custom_vjp_call", "remat2")
+_REWRITTEN = {"reduce_sum", "reduce_max", "reduce_min", "eq", *_CUMULATIVE}
+_SHORTEST_ROW = 64  # a loop over shorter rows spends its time on starting each turn
 
 
 def rewritten(task: Task) -> Task:
-    if not task.options.cpu:
+    graph = task.trial
+    if not task.options.cpu or any(is_array_type(x) and any(x.sharding.spec) for x in graph.types):
         return task
 
     def terms(u: jax.Array, inputs: Arrays, group: int) -> Arrays:
-        graph, constants, _ = trace(lambda u, inputs: task.terms(u, inputs, group), u, inputs)
-        return graph.run([u, *inputs, *constants], _apply)
+        def summed(u: jax.Array, inputs: Arrays) -> Arrays:
+            return task.add_up_lanes(task.terms(u, inputs, group))
+
+        graph, constants, _ = trace(summed, u, inputs)
+        return _run(graph, [u, *inputs, *constants])
 
     faster = dataclasses.replace(task, terms=terms)
-    vars(faster)["trial"] = task.trial
+    sums = [step for step in graph.steps if step.name == "reduce_sum"]
+    contractions = Contractions(graph)
+    if not any(contractions.plan(step.inputs[0], _axes(step)) for step in sums):
+        vars(faster)["trial"] = graph  # its arrays are as wide as before: spare tracing it again
     return faster
 
 
-def _apply(step: Step, *values: Any) -> list[Any]:
-    if step.name in ("reduce_sum", *_FOLDS) and jnp.issubdtype(values[0].dtype, jnp.floating):
-        axes = tuple(step.params["axes"])
-        plain = not any(jax.typeof(values[0]).sharding.spec)
-        if plain and math.prod(values[0].shape[axis] for axis in axes) > 1:
-            return [_reduce(step.name, values[0], axes)]
-    return step.apply(*values)
+def _axes(step: Step) -> tuple[int, ...]:
+    return tuple(step.params["axes"])
 
 
-def _reduce(name: str, x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    if name == "reduce_sum":
-        return sum_axes(x, axes)
-    x = jnp.moveaxis(x, axes, range(len(axes)))
-    x = x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
-    while len(x) > 1:
-        half = len(x) // 2
-        folded = _FOLDS[name](x[:half], x[half : 2 * half])
-        x = jnp.concatenate([folded, x[-1:]]) if len(x) % 2 else folded
-    return x[0]
+def _run(graph: Graph, inputs: Sequence[Any]) -> Arrays:
+    values = {**graph.constants, **dict(zip(graph.inputs, inputs, strict=True))}
+    contractions = Contractions(graph)
+
+    def apply(step: Step) -> list[Any]:
+        name, operands = step.name, [values[slot] for slot in step.inputs]
+        if name in _CALLS and _has_work(step):
+            return _run(step.bodies()[0], operands)
+        if name == "scan" and _has_work(step):
+            return _scan(step, operands)
+        if name not in _REWRITTEN or not jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
+            return step.apply(*operands)
+        x = operands[0]
+        if name == "eq":
+            return [_is_the_extreme(step, contractions.made_by, values)]
+        if name in _CUMULATIVE:
+            return [_row_by_row(step, x)]
+        if math.prod(x.shape[axis] for axis in _axes(step)) < 2:
+            return step.apply(x)
+        if name == "reduce_sum":
+            plan = contractions.plan(step.inputs[0], _axes(step))
+            if plan is not None:
+                return [lax.squeeze(plan(values.__getitem__), _axes(step))]
+            return (
+                [sum_axes(x, _axes(step))] if not os.environ.get("YNN") else step.apply(stored(x))
+            )
+        # The derivative of a maximum looks for the entries that equal it. XLA would compute them
+        # once more for that, with other rounding, and find none.
+        values[step.inputs[0]] = x = stored(x)
+        return step.apply(x)
+
+    for step in graph.steps:
+        values.update(zip(step.outputs, apply(step), strict=True))
+    return [values[slot] for slot in graph.outputs]
+
+
+def _has_work(step: Step) -> bool:
+    return any(inner.name in _REWRITTEN for body in step.bodies() for _, inner in body.walk())
+
+
+def _scan(step: Step, operands: Sequence[Any]) -> Arrays:
+    (body,), (constant, carried) = step.bodies(), step.scan_parts()
+
+    def turn(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+        results = _run(body, [*operands[:constant], *carry, *row])
+        return results[:carried], results[carried:]
+
+    options = {name: step.params[name] for name in ("length", "reverse", "unroll")}
+    first, rows = operands[constant : constant + carried], operands[constant + carried :]
+    last, stacked = lax.scan(turn, list(first), list(rows), **options)
+    return [*last, *stacked]
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, computed once into memory. XLA does not fuse across a loop, even one that never turns.
+
+    The CPU backend drops an `optimization_barrier` before it fuses.
+    """
+    never = lax.optimization_barrier(jnp.zeros((), bool))
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
+
+
+def _is_the_extreme(step: Step, made_by: dict[int, Step], values: dict[int, Any]) -> jax.Array:
+    """`x == max(x, y)`, of which the derivative of `max` is made, as `x >= y`.
+
+    That does not rely on `x` being rounded alike wherever XLA computes it.
+    """
+    x, result = step.inputs
+    source = made_by.get(result)
+    if source is None or source.name not in ("max", "min") or x not in source.inputs:
+        return step.apply(values[x], values[result])[0]
+    other = source.inputs[source.inputs[0] == x]
+    found = (lax.ge if source.name == "max" else lax.le)(values[x], values[other])
+    return jnp.broadcast_to(found, jnp.shape(values[result]))
+
+
+def _row_by_row(step: Step, x: jax.Array) -> jax.Array:
+    """A cumulative operation as a loop in place. XLA's own is five to ten times slower."""
+    axis, combine = step.params["axis"], _CUMULATIVE[step.name]
+    rows = x.shape[axis]
+    if rows < 2 or math.prod(x.shape[axis + 1 :]) < _SHORTEST_ROW or x.dtype.itemsize < 4:
+        return step.apply(x)[0]
+
+    def turn(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        place = rows - 1 - k if step.params["reverse"] else k
+        total = combine(
+            state[0], lax.dynamic_index_in_dim(state[1], place, axis, allow_negative_indices=False)
+        )
+        return total, lax.dynamic_update_index_in_dim(
+            state[1], total, place, axis, allow_negative_indices=False
+        )
+
+    neutral = {"cumsum": -0.0, "cumprod": 1, "cummax": -jnp.inf, "cummin": jnp.inf}[step.name]
+    first = jnp.full_like(lax.index_in_dim(x, 0, axis), neutral)
+    return lax.fori_loop(0, rows, turn, (first, x))[1]

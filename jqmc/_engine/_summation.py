@@ -20,7 +20,7 @@ class Total(NamedTuple):
 def start(zeros: jax.Array, role: Role) -> Total:
     if role is Role.LARGEST:
         return Total(zeros - jnp.inf, None)
-    return Total(zeros, zeros if role in (Role.SHARED, Role.REPLICATE) else None)
+    return Total(zeros, zeros if role.is_summed else None)
 
 
 def collect(total: Total, term: jax.Array, role: Role, offset: Any) -> Total:

@@ -45,6 +45,10 @@ class Role(enum.Enum):
         return self not in (Role.SIZE, Role.LARGEST)
 
     @property
+    def is_summed(self) -> bool:
+        return self in (Role.SHARED, Role.REPLICATE)
+
+    @property
     def batch_axis(self) -> int:
         return 0 if self is Role.SHARED else 1
 
@@ -73,14 +77,21 @@ class Task:
     @functools.cached_property
     def bytes_per_point(self) -> int:
         """The most that one array holds for one point."""
-        graphs = {id(graph): graph for graph, _ in self.trial.walk()}.values()
         sizes = [
             math.prod(kind.shape) // _TRIAL_POINTS * kind.dtype.itemsize
-            for graph in graphs
-            for kind in filter(is_array_type, graph.types)
+            for graph, step in self.trial.walk()
+            for kind in filter(is_array_type, (graph.types[slot] for slot in step.outputs))
             if any(length and length % _TRIAL_POINTS == 0 for length in kind.shape)
         ]
         return max([self.points.outline.dim * self.points.dtype.itemsize, *sizes])
+
+    def add_up_lanes(self, terms: Arrays) -> Arrays:
+        """Sum each term that gets no error bar. The others are summed with more care, later."""
+        careful = self.output_roles.count(Role.SIZE)
+        return [
+            term.sum(axis=-1, keepdims=True) if k >= careful and role.is_summed else term
+            for k, (term, role) in enumerate(zip(terms, self.output_roles, strict=True))
+        ]
 
     def trial_terms(self, seeds: Seeds, inputs: Sequence[Any]) -> Arrays:
         """The terms of a made-up block of one replicate, from the whole inputs."""
@@ -106,7 +117,9 @@ class Task:
             return x
 
         def results(seeds: Seeds, inputs: Sequence[Any]) -> Arrays:
-            return list(map(whole, self.trial_terms(seeds, inputs), self.output_roles))
+            return list(
+                map(whole, self.add_up_lanes(self.trial_terms(seeds, inputs)), self.output_roles)
+            )
 
         return trace(results, self.seed_types, self.input_types)[0]
 

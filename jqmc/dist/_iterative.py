@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqmc._jax import moving
-from jqmc.dist._rules import jvp_in, with_jvp
+from jqmc._arrays import jvp_in
+from jqmc.dist._rules import with_jvp
 
 Elementwise = Callable[..., jax.Array]
 

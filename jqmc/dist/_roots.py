@@ -14,7 +14,8 @@ from jax import lax
 
 from jqmc._jax import moving
 from jqmc.dist._iterative import partial_derivative
-from jqmc.dist._rules import jvp_in, with_jvp
+from jqmc._arrays import jvp_in
+from jqmc.dist._rules import with_jvp
 
 Excess = Callable[[jax.Array], jax.Array]
 

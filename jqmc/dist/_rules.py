@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jqmc._arrays import jvp_in
 from jqmc._jax import SCAN_DROPS_CUSTOM_RULES, Graph, Operation, trace
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -28,18 +29,6 @@ def with_jvp(rule: Callable[..., Any], *, symbolic_zeros: bool = False) -> Calla
         return cast(F, functools.wraps(function)(functools.partial(_lasting, custom)))
 
     return decorate
-
-
-def jvp_in(
-    positions: Sequence[int], function: Callable[..., Any], primals: Any, tangents: Any
-) -> Any:
-    """`jax.jvp` in some of the arguments, so that no work is spent on the others."""
-
-    def of_some(*some: jax.Array) -> Any:
-        replaced = dict(zip(positions, some, strict=True))
-        return function(*(replaced.get(i, primal) for i, primal in enumerate(primals)))
-
-    return jax.jvp(of_some, [primals[i] for i in positions], [tangents[i] for i in positions])
 
 
 def _lasting(function: Callable[..., Any], *args: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
@@ -17,15 +17,22 @@ _WIDENINGS = (6, 12)
 Site = tuple[str, int]  # a file and a line
 
 
-def slices_past_end(shape: tuple[int, ...], index: Any) -> dict[int, int]:
-    """For each axis whose slice in `array[index]` overshoots, the last position that it names."""
+class Overshoot(NamedTuple):
+    """A read past the end."""
+
+    last: int  # the furthest position that it names
+    in_part: bool = False  # a slice that also holds real coordinates, and so may be meant
+
+
+def slices_past_end(shape: tuple[int, ...], index: Any) -> dict[int, Overshoot]:
+    """The axes whose slices in `array[index]` overshoot."""
     parts = [part for part in (index if isinstance(index, tuple) else (index,)) if part is not None]
     found, axis = {}, 0
     for part in parts:
         if isinstance(part, slice) and axis < len(shape):
             last = _last_named(part, shape[axis])
             if last >= shape[axis]:
-                found[axis] = last
+                found[axis] = Overshoot(last, len(range(shape[axis])[part]) > 0)
         axis += len(shape) - len(parts) + 1 if part is Ellipsis else 1
     return found
 
@@ -42,20 +49,23 @@ def _last_named(part: slice, length: int) -> int:
 
 def missing_coordinate(
     recording: Recording, dim: int, record_at: Callable[[int], Recording | None]
-) -> int | None:
-    """A coordinate that the integrand reads and a point of this dimension lacks, if one is found.
+) -> Overshoot | None:
+    """The worst read past the end of a point of this dimension, if one is found.
 
     `record_at` traces the integrand for another dimension, or returns None if it does not fit.
     """
-    lineage = _lineage(recording)
+    lineage, found_here = _lineage(recording), []
     for slot, overshoots in zip(recording.graph.outputs, recording.findings, strict=False):
         span = lineage.spans.get(slot)
         if span and span.entrywise and span.axis in overshoots:
-            return span.first + overshoots[span.axis]
+            last, in_part = overshoots[span.axis]
+            found_here.append(Overshoot(span.first + last, in_part))
     reads = list(lineage.reads())
     for owner, step in reads:
         if (coordinate := _fixed_index_outside(owner, step)) is not None:
-            return coordinate
+            return Overshoot(coordinate)
+    if found_here:
+        return min(found_here, key=lambda overshoot: overshoot.in_part)
 
     # In an inner trace, u[1:4] on two coordinates looks like u[1:]. Longer points tell them apart.
     suspects = {(site, start) for site, start, _ in _unseen_slices(reads, dim)}
@@ -69,7 +79,7 @@ def missing_coordinate(
         stops = stops & found if attempt else {x for x in found if dim < x < dim + extra}
         if not stops:
             return None
-    return max(stops) - 1
+    return Overshoot(max(stops) - 1, all(start < dim for _, start in suspects))
 
 
 def _lineage(recording: Recording) -> Lineage:

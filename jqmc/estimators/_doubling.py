@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc._arrays import jvp_in
 from jqmc._checks import check_int, is_traced
 from jqmc._engine import replicate_means
 from jqmc._jax import hoist, moving, vary_over, varying_axes
 from jqmc._progress import Progress
-from jqmc.dist._rules import jvp_in, with_jvp
+from jqmc.dist._rules import with_jvp
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
 from jqmc.pointsets._base import PointSet, check_point_set

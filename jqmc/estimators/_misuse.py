@@ -79,13 +79,18 @@ def call_integrand(f: Callable[..., Any], u: Any, *args: Any) -> Any:
                 f"holds uniforms, and f must be written in jax.numpy. {fix}",
             )
         raise
-    if (coordinate := missing_coordinate(recording, len(u), record_at)) is not None:
-        refusal = ValueError(
-            f"f reads coordinate {coordinate}, counted from 0, but ps has only dim={len(u)} to "
-            "give it. Use a point set with more coordinates."
+    if (overshoot := missing_coordinate(recording, len(u), record_at)) is not None:
+        message = (
+            f"f reads coordinate {overshoot.last}, counted from 0, but ps has only dim={len(u)} to "
+            "give it. Use a point set with more coordinates"
         )
-        setattr(refusal, _EXPLAINED, True)
-        raise refusal
+        if not overshoot.in_part:
+            refusal = ValueError(f"{message}.")
+            setattr(refusal, _EXPLAINED, True)
+            raise refusal
+        warn(
+            f"{message}, or end the slice at len(u) if it is meant to come out short.", UserWarning
+        )
     if _returns_fixed_draws(recording.graph, recording.graph.outputs[len(recording.findings) :]):
         warn(
             "f returns a value that comes from a random key and not from the point u. Every point "

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import replaced
-from jqmc._jax import hoist, moving, trace
+from jqmc._arrays import push_forward, replaced
+from jqmc._jax import hoist, moving
 from jqmc._linearity import inspect_derivative
 
 # (the values that it closed over, k) -> a list of pytrees of float arrays
@@ -38,9 +38,9 @@ def _sums_jvp(term: _Term, primals: Any, tangents: Any) -> Any:
     *items, jacobians = _sums(functools.partial(_with_jacobian, term, list(changes)), *primals)
 
     def change(value: jax.Array, jacobian: list[jax.Array]) -> jax.Array:
-        pairs = zip(jacobian, changes.values(), strict=True)
-        parts = (jnp.tensordot(x, t, t.ndim, precision="highest") for x, t in pairs)
-        return sum(parts, jnp.zeros_like(value)).astype(value.dtype)
+        if not changes:
+            return jnp.zeros_like(value)
+        return push_forward(jacobian, changes.values()).astype(value.dtype)
 
     return items, jax.tree.map(change, items, jacobians)
 
@@ -59,11 +59,10 @@ def _with_jacobian(term: _Term, positions: list[int], inputs: list[Any], k: jax.
     if not some:
         items = term(inputs, k)
         return [*items, jax.tree.map(lambda _: [], items)]
-    graph = trace(term, inputs, k)[0]
-    outputs = [graph.types[slot] for slot in graph.outputs]
-    derivative = inspect_derivative(term, (inputs, k), positions, graph)
+    outputs = jax.tree.leaves(jax.eval_shape(term, inputs, k))
+    derivative = inspect_derivative(term, (inputs, k), positions)
     wide = sum(map(jnp.size, some)) > sum(output.size for output in outputs)
     real = not any(output.dtype.kind == "c" for output in outputs)
-    backward = real and derivative.reverse and (wide or not derivative.forward or derivative.opaque)
+    backward = real and (derivative.only_reverse or (wide and not derivative.only_forward))
     jacobian, items = (jax.jacrev if backward else jax.jacfwd)(twice, has_aux=True)(some)
     return [*items, jacobian]

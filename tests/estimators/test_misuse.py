@@ -42,30 +42,45 @@ PAST_THE_END = {
     "negative": (lambda u: u[-3], -3),
     "numpy index": (lambda u: u[np.int64(3)], 3),
     "empty slice": (lambda u: u[2:4].sum(), 3),
-    "short slice": (lambda u: u[1:4], 3),
-    "whole slice": (lambda u: u[:3], 2),
-    "backwards": (lambda u: u[2::-1], 2),
-    "ellipsis": (lambda u: u[None][..., :3], 2),
-    "at": (lambda u: u.at[1:4].get(), 3),
     "array": (lambda u: u[jnp.array([0, 3])], 3),
     "arange": (lambda u: u[1 + jnp.arange(2)], 2),
     "mapped index": (lambda u: jax.vmap(lambda i: u[i])(jnp.arange(4)), 3),
     "dynamic_slice": (lambda u: lax.dynamic_slice(u, (1,), (2,)), 2),
     "normals": (lambda u: dist.normal(u)[2:4], 3),
-    "scaled": (lambda u: (TABLE * jnp.exp(u))[:3], 2),
     "tail": (lambda u: u[1:][1], 2),
     "product": (lambda u: (np.eye(2) @ u)[3], 3),
+    "payoff": (variance.preintegrate(lambda u: u[0] - 0.5, lambda u: u[3]), 3),
+    "accepted": (variance.acceptance_rejection(lambda x: x[1], lambda x: x[0]), 1),
+    "roulette": (variance.russian_roulette(lambda x, k: x[1], 0.5), 1),
+    **{f"index in {name}": (f, 3) for name, f in nested(lambda u: u[3]).items()},
+    "normals in jit": (jax.jit(lambda u: dist.normal(u)[2:4]), 3),
+}
+SHORT_SLICES = {
+    "short slice": (lambda u: u[1:4], 3),
+    "whole slice": (lambda u: u[:3], 2),
+    "backwards": (lambda u: u[2::-1], 2),
+    "ellipsis": (lambda u: u[None][..., :3], 2),
+    "at": (lambda u: u.at[1:4].get(), 3),
+    "scaled": (lambda u: (TABLE * jnp.exp(u))[:3], 2),
     "rotated": (variance.rotate(lambda u: u[:3], np.eye(2)), 2),
     "shifted": (variance.mean_shift(lambda z: z[:3], TABLE), 2),
     "threshold": (variance.preintegrate(lambda u: u[:4].sum()), 3),
-    "payoff": (variance.preintegrate(lambda u: u[0] - 0.5, lambda u: u[3]), 3),
-    "accepted": (variance.acceptance_rejection(lambda x: x[1], lambda x: x[0]), 1),
     "probability": (variance.acceptance_rejection(lambda x: x[0], lambda x: x[:2].prod()), 1),
-    "roulette": (variance.russian_roulette(lambda x, k: x[1], 0.5), 1),
-    **{f"index in {name}": (f, 3) for name, f in nested(lambda u: u[3]).items()},
     **{f"slice in {name}": (f, 3) for name, f in nested(lambda u: u[1:4].sum()).items()},
-    "normals in jit": (jax.jit(lambda u: dist.normal(u)[2:4]), 3),
 }
+
+
+@pytest.mark.parametrize("name", SHORT_SLICES)
+def test_slices_that_come_out_short_get_a_warning(name):
+    f, coordinate = SHORT_SLICES[name]
+    with pytest.warns(UserWarning, match=f"^f reads coordinate {coordinate},"):
+        traced(f)
+
+
+def test_a_short_last_chunk_still_works():
+    with pytest.warns(UserWarning, match="meant to come out short"):
+        mean = jqmc.integrate(lambda u: sum(u[i : i + 2].sum() for i in (0, 2)), jqmc.sobol(3), 4)
+    assert mean == 3 * 0.375
 
 
 @pytest.mark.parametrize("name", PAST_THE_END)

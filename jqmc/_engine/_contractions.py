@@ -1,0 +1,124 @@
+"""Sums of outer products, computed as matrix products.
+
+Derivatives are full of them: the Jacobian of 200 payoffs in 49 volatilities is, for each point, the
+200 slopes in the price times the price's 49 derivatives. Summed over the points as a matrix product,
+that array is never made.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jqmc._jax import Graph, is_array_type
+from jqmc._known import ELEMENTWISE
+
+_DEEPEST = 24  # steps to look back through
+_LEAST_SAVING = 4  # each factor must be this many times smaller than their product
+
+Values = Callable[[int], Any]  # from a slot to its value
+
+
+class Contractions:
+    """Knows along which axes each value of a graph only repeats itself."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.made_by = {step.outputs[0]: step for step in graph.steps if len(step.outputs) == 1}
+        self.varying: dict[int, frozenset[int]] = {}
+        for slot, step in self.made_by.items():
+            if step.name in ELEMENTWISE:
+                self.varying[slot] = frozenset().union(*map(self._axes, step.inputs))
+            elif (places := self._places(slot)) is not None:
+                self.varying[slot] = frozenset(places[axis] for axis in self._axes(step.inputs[0]))
+
+    def plan(
+        self, slot: int, axes: tuple[int, ...], depth: int = 0
+    ) -> Callable[[Values], Any] | None:
+        """A function that sums the slot over `axes`, and keeps them with length 1; or None."""
+        step, shape = self.made_by.get(slot), self._shape(slot)
+        if step is None or depth > _DEEPEST or not self._axes(slot).issuperset(axes):
+            return None
+        if (places := self._places(slot)) is not None:
+            source = {place: axis for axis, place in places.items()}
+            inner = self.plan(step.inputs[0], tuple(source[axis] for axis in axes), depth + 1)
+            summed = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+            return inner and (lambda value: _placed(inner(value), places, summed))
+        if step.name in ("neg", "add_any"):
+            parts: list[Any] = [self.plan(each, axes, depth + 1) for each in step.inputs]
+            return (lambda value: step.apply(*(f(value) for f in parts))[0]) if all(parts) else None
+        if step.name not in ("mul", "div"):
+            return None
+        for body, factor in [step.inputs, step.inputs[::-1]][: 2 if step.name == "mul" else 1]:
+            if self._axes(factor).isdisjoint(axes) and (inner := self.plan(body, axes, depth + 1)):
+                scale = jnp.multiply if step.name == "mul" else jnp.divide
+                return lambda value: scale(inner(value), self._compact(factor, value))
+        left, right = step.inputs
+        sizes = [self._size(each) * _LEAST_SAVING for each in step.inputs]
+        shared = self._axes(left) & self._axes(right)
+        if step.name == "mul" and max(sizes) <= self._size(slot) and shared.issuperset(axes):
+            return lambda value: self._product(slot, axes, value)
+        return None
+
+    def _product(self, slot: int, axes: tuple[int, ...], value: Values) -> jax.Array:
+        operands: list[Any] = []
+        for factor in self.made_by[slot].inputs:
+            own = sorted(self._axes(factor))
+            shape = [self._shape(slot)[axis] for axis in own]
+            operands += [self._compact(factor, value).reshape(shape), own]
+        kept = sorted(self._axes(slot) - set(axes))
+        summed = tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
+        product = jnp.einsum(*operands, kept, precision="highest")  # type: ignore[call-overload]
+        return lax.broadcast_in_dim(product, summed, kept)
+
+    def _compact(self, slot: int, value: Values, depth: int = 0) -> Any:
+        """The slot's value, with length 1 along the axes on which it repeats itself."""
+        varying, step = self._axes(slot), self.made_by.get(slot)
+        shape = tuple(n if axis in varying else 1 for axis, n in enumerate(self._shape(slot)))
+        if step is None or shape == self._shape(slot):
+            return value(slot)
+        if depth > _DEEPEST // 3:  # each level may branch
+            return lax.slice(value(slot), (0,) * len(shape), shape)
+        inputs = [self._compact(each, value, depth + 1) for each in step.inputs]
+        if (places := self._places(slot)) is not None:
+            return _placed(inputs[0], places, shape)
+        return step.apply(*(jnp.broadcast_to(x, shape) for x in inputs))[0]
+
+    def _places(self, slot: int) -> dict[int, int] | None:
+        """If the slot only moves or repeats an array: where each of that one's long axes goes."""
+        step = self.made_by[slot]
+        if step.name not in ("broadcast_in_dim", "transpose", "squeeze", "reshape"):
+            return None
+        before, after = self._long_axes(step.inputs[0]), self._long_axes(slot)
+        if step.name == "broadcast_in_dim":
+            return {axis: step.params["broadcast_dimensions"][axis] for axis in before}
+        if step.name == "transpose":
+            return {axis: step.params["permutation"].index(axis) for axis in before}
+        same = list(before.values()) == list(after.values())
+        plain = step.name == "squeeze" or step.params["dimensions"] is None
+        return dict(zip(before, after, strict=True)) if same and plain else None
+
+    def _shape(self, slot: int) -> tuple[int, ...]:
+        kind = self.graph.types[slot]
+        return kind.shape if is_array_type(kind) else ()
+
+    def _long_axes(self, slot: int) -> dict[int, int]:
+        return {axis: length for axis, length in enumerate(self._shape(slot)) if length != 1}
+
+    def _axes(self, slot: int) -> frozenset[int]:
+        """Those along which the slot may vary."""
+        return self.varying[slot] if slot in self.varying else frozenset(self._long_axes(slot))
+
+    def _size(self, slot: int) -> int:
+        return math.prod(self._shape(slot)[axis] for axis in self._axes(slot))
+
+
+def _placed(x: jax.Array, places: dict[int, int], shape: tuple[int, ...]) -> jax.Array:
+    """Move the axes of `x` to their `places`, drop its others, and repeat it to fill `shape`."""
+    order = sorted(places, key=lambda axis: places[axis])
+    others = [axis for axis in range(jnp.ndim(x)) if axis not in places]
+    moved = jnp.transpose(x, order + others).reshape([x.shape[axis] for axis in order])
+    return lax.broadcast_in_dim(moved, shape, sorted(places.values()))
