@@ -68,3 +68,12 @@ def push_forward(jacobians: Sequence[jax.Array], tangents: Iterable[jax.Array]) 
         for jacobian, tangent in zip(jacobians, map(jnp.asarray, tangents), strict=True)
     )
     return functools.reduce(jnp.add, products)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, computed once into memory. XLA does not fuse across a loop, even one that never turns.
+
+    The CPU backend drops an `optimization_barrier` before it fuses.
+    """
+    never = lax.optimization_barrier(jnp.zeros((), bool))
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] + s[1]), (never, x))[1]

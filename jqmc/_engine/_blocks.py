@@ -30,6 +30,9 @@ def choose_blocks(task: Task) -> Blocks:
     points, options, width = task.points, task.options, task.bytes_per_point
     n, replicates = points.n, min(points.replicates, task.most_replicates)
     share = -(-n // points.members)
+    import os
+
+    _CPU_BYTES = 2 ** int(os.environ.get("B", 21))
     if options.cpu:
         fewest = min(_CPU_VECTOR_POINTS, max(1, 16 * _CPU_BYTES // width))
         limit = options.block_size or max(min(_CPU_BYTES // width, _CPU_POINTS), fewest)

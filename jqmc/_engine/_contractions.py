@@ -1,8 +1,8 @@
 """Sums of outer products, computed as matrix products.
 
 Derivatives are full of them: the Jacobian of 200 payoffs in 49 volatilities is, for each point, the
-200 slopes in the price times the price's 49 derivatives. Summed over the points as a matrix product,
-that array is never made.
+200 slopes in the price times the price's 49 derivatives. Summed over the points as a matrix
+product, that array is never made.
 """
 
 import math
@@ -47,8 +47,13 @@ class Contractions:
             inner = self.plan(step.inputs[0], tuple(source[axis] for axis in axes), depth + 1)
             summed = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
             return inner and (lambda value: _placed(inner(value), places, summed))
-        if step.name in ("neg", "add_any"):
+        if step.name in ("neg", "add", "add_any", "sub"):
             parts: list[Any] = [self.plan(each, axes, depth + 1) for each in step.inputs]
+            if not any(parts):
+                return None
+            parts = [
+                f or self._small_sum(x, slot, axes) for f, x in zip(parts, step.inputs, strict=True)
+            ]
             return (lambda value: step.apply(*(f(value) for f in parts))[0]) if all(parts) else None
         if step.name not in ("mul", "div"):
             return None
@@ -62,6 +67,15 @@ class Contractions:
         if step.name == "mul" and max(sizes) <= self._size(slot) and shared.issuperset(axes):
             return lambda value: self._product(slot, axes, value)
         return None
+
+    def _small_sum(self, part: int, slot: int, axes: tuple[int, ...]) -> Any:
+        """Like `plan`, for a part of the slot that is much smaller than it."""
+        if self._size(part) * _LEAST_SAVING > self._size(slot) or not self._axes(part) >= set(axes):
+            return None
+        summed = tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
+        return lambda value: jnp.broadcast_to(
+            self._compact(part, value).sum(axes, keepdims=True), summed
+        )
 
     def _product(self, slot: int, axes: tuple[int, ...], value: Values) -> jax.Array:
         operands: list[Any] = []

@@ -173,7 +173,21 @@ def with_jacobians(integrand: Integrand, positions: list[int]) -> Integrand:
                 results = results + jax.jacfwd(of_one)(zero)
         return results
 
-    graph, constants, _ = trace(extended, *map(like, integrand.types))
+    def extended_together(u: jax.Array, *parameters: Any) -> Arrays:
+        def twice(some: Arrays) -> tuple[Arrays, Arrays]:
+            return (integrand(u, *replaced(parameters, positions, some)),) * 2
+
+        rows, results = jax.jacfwd(twice, has_aux=True)([parameters[i] for i in positions])
+        return results + [row[i] for i in range(len(positions)) for row in rows]
+
+    # Linearizing a `scan` would store all its turns, and run it again for each input.
+    names = {step.name for step in integrand.program.point_steps}
+    same = len({integrand.types[1 + i].dtype for i in positions}) == 1
+    plain = not any(step.effects for step in integrand.program.point_steps)
+    together = "scan" in names and "while" not in names and same and plain
+    graph, constants, _ = trace(
+        extended_together if together else extended, *map(like, integrand.types)
+    )
     return integrand.with_graph(graph.close(constants))
 
 

@@ -28,14 +28,16 @@ def run_loop(
     blocks = whole // points.members + bool(rest and points.members == 1)
     bar = Progress(groups * max(blocks, 1), "block") if reports_progress(task, seeds) else None
 
+    def zeros(k: int) -> jax.Array:
+        return vary_over(varying_axes(seeds), jnp.zeros_like(like(task.output_types[k])))
+
     def empty(k: int) -> Total:
-        kind = task.output_types[k]
-        zeros = jnp.zeros_like(like(kind))
-        zeros = zeros if shared[k] else zeros[:group]
-        return start(vary_over(varying_axes(seeds), zeros), roles[k])
+        return start(zeros(k) if shared[k] else zeros(k)[:group], roles[k])
 
     def one_group(pooled: dict[int, Total], number: Any) -> tuple[Any, Any]:
-        prepared = points.prepare(seeds, number, group, length)
+        prepared = points.prepare(
+            seeds, number, group, length, store=whole < 2 and task.options.cpu
+        )
         own = [
             x if role is Role.SHARED else lax.dynamic_slice_in_dim(x, number * group, group)
             for x, role in zip(inputs, task.input_roles, strict=True)
@@ -73,17 +75,23 @@ def run_loop(
             return lax.cond(seeds.device % points.members == 0, last, lambda x: x, totals)
 
         totals = [pooled[k] if shared[k] else empty(k) for k in range(len(roles))]
-        totals = _repeat(0, 1 if seeds.count is None else seeds.count, add_stretch, totals)
+        totals = _repeat(0, 1 if seeds.first is None else seeds.count, add_stretch, totals)
         rows = {k: total.value for k, total in enumerate(totals) if not shared[k]}
         return {k: totals[k] for k in pooled}, rows
 
-    pooled = {k: empty(k) for k in range(len(roles)) if shared[k]}
-    if groups == 1:
-        pooled, rows = one_group(pooled, jnp.int32(0))
-    else:
-        pooled, rows = lax.scan(one_group, pooled, jnp.arange(groups, dtype=jnp.int32))
-        rows = {k: x.reshape(points.replicates, *x.shape[2:]) for k, x in rows.items()}
-    return [pooled[k].value if shared[k] else rows[k] for k in range(len(roles))]
+    def all_groups() -> Arrays:
+        pooled = {k: empty(k) for k in range(len(roles)) if shared[k]}
+        if groups == 1:
+            pooled, rows = one_group(pooled, jnp.int32(0))
+        else:
+            pooled, rows = lax.scan(one_group, pooled, jnp.arange(groups, dtype=jnp.int32))
+            rows = {k: x.reshape(points.replicates, *x.shape[2:]) for k, x in rows.items()}
+        return [pooled[k].value if shared[k] else rows[k] for k in range(len(roles))]
+
+    if seeds.count is None:
+        return all_groups()
+    # Out of a loop of no turns, XLA would lift what all turns share, and run it.
+    return lax.cond(seeds.count > 0, all_groups, lambda: list(map(zeros, range(len(roles)))))
 
 
 def reports_progress(task: Task, seeds: Seeds) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc._arrays import stored
 from jqmc._jax import hoist, like, vary_over, varying_axes
 from jqmc.pointsets._base import PointSet
 
@@ -53,12 +54,17 @@ class PointMaker:
     members: int = 1
     batches: tuple[Seeds, ...] = ()  # the `in_axes` of each `vmap` over the seeds, inmost first
 
-    def prepare(self, seeds: Seeds, number: Any, group: int, length: int) -> Any:
-        """Randomize the replicates of group `number`, and make the tables that tiles share."""
+    def prepare(self, seeds: Seeds, number: Any, group: int, length: int, store: bool) -> Any:
+        """Randomize the replicates of group `number`, and make the tables that tiles share.
+
+        Unless a loop over tiles lies between, XLA would make the tables again wherever they are
+        read. `store` prevents that.
+        """
 
         def one(seeds: Seeds, key: jax.Array) -> Any:
             own = self.randomize(seeds.constants, key, seeds.ps)
-            return own, own._tables(length)
+            tables = own._tables(length)
+            return own, jax.tree.map(stored, tables) if store else tables
 
         def several(seeds: Seeds) -> Any:
             keys = lax.dynamic_slice_in_dim(seeds.keys, number * group, group)

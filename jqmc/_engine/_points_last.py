@@ -19,6 +19,26 @@ from jqmc._engine._layout_rules import IGNORE_A_LAST_AXIS, LAYOUT_RULES, product
 from jqmc._jax import Graph, Step, moving, trace
 from jqmc._known import ELEMENTWISE, batches_step_by_step
 
+_TAKE_A_SCALAR = frozenset(
+    {
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "max",
+        "min",
+        "and",
+        "or",
+        "xor",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+    }
+)
+
 
 def run_points_last(
     graph: Graph, steps: Sequence[Step], given: dict[int, Any], count: int
@@ -35,9 +55,13 @@ def _run(graph: Graph, steps: Sequence[Step], given: dict[int, Any], count: int)
         if not any(map(_varies, values, types)):
             return step.apply(*values)
         if step.name in ELEMENTWISE:
-            return step.apply(
-                *(_spread(x, t, count, results[0]) for x, t in zip(values, types, strict=True))
+            # Most operations take a shared scalar as it is, which halves the program to trace.
+            scalars = step.name in _TAKE_A_SCALAR
+            operands = (
+                x if scalars and jnp.ndim(x) == 0 else _spread(x, kind, count, results[0])
+                for x, kind in zip(values, types, strict=True)
             )
+            return step.apply(*operands)
         if step.name in LAYOUT_RULES or step.name in IGNORE_A_LAST_AXIS:
             full = [_spread(x, kind, count) for x, kind in zip(values, types, strict=True)]
             rule = LAYOUT_RULES.get(step.name)
@@ -70,6 +94,8 @@ def _varies(value: Any, kind: Any) -> bool:
 def _spread(value: Any, kind: Any, count: int, like: Any = None) -> jax.Array:
     """The value for each of `count` points, broadcast to the shape of `like` if that is given."""
     shape = (kind if like is None else like).shape
+    if jnp.shape(value) == (*shape, count):
+        return value
     axes = (*range(kind.ndim), len(shape)) if _varies(value, kind) else tuple(range(kind.ndim))
     return lax.broadcast_in_dim(value, (*shape, count), axes)
 

@@ -6,7 +6,6 @@ form gives the same values up to rounding, NaN and infinity included.
 
 import dataclasses
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import sum_axes
+from jqmc._arrays import stored, sum_axes
 from jqmc._engine._contractions import Contractions
+from jqmc._engine._scans import run_scan, split_body
+from jqmc._engine._summation import ready
 from jqmc._engine._task import Arrays, Task
 from jqmc._jax import Graph, Step, is_array_type, trace
 
@@ -35,7 +36,7 @@ def rewritten(task: Task) -> Task:
             return task.add_up_lanes(task.terms(u, inputs, group))
 
         graph, constants, _ = trace(summed, u, inputs)
-        return _run(graph, [u, *inputs, *constants])
+        return ready(_run(graph, [u, *inputs, *constants]))
 
     faster = dataclasses.replace(task, terms=terms)
     sums = [step for step in graph.steps if step.name == "reduce_sum"]
@@ -50,15 +51,19 @@ def _axes(step: Step) -> tuple[int, ...]:
 
 
 def _run(graph: Graph, inputs: Sequence[Any]) -> Arrays:
-    values = {**graph.constants, **dict(zip(graph.inputs, inputs, strict=True))}
-    contractions = Contractions(graph)
+    values = _evaluate(graph, graph.steps, dict(zip(graph.inputs, inputs, strict=True)))
+    return [values[slot] for slot in graph.outputs]
+
+
+def _evaluate(graph: Graph, steps: Sequence[Step], given: dict[int, Any]) -> dict[int, Any]:
+    values, contractions = graph.constants | given, Contractions(graph)
 
     def apply(step: Step) -> list[Any]:
         name, operands = step.name, [values[slot] for slot in step.inputs]
         if name in _CALLS and _has_work(step):
             return _run(step.bodies()[0], operands)
-        if name == "scan" and _has_work(step):
-            return _scan(step, operands)
+        if name == "scan" and (_has_work(step) or split_body(step)[0]):
+            return run_scan(step, operands, _evaluate)
         if name not in _REWRITTEN or not jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
             return step.apply(*operands)
         x = operands[0]
@@ -70,45 +75,28 @@ def _run(graph: Graph, inputs: Sequence[Any]) -> Arrays:
             return step.apply(x)
         if name == "reduce_sum":
             plan = contractions.plan(step.inputs[0], _axes(step))
-            if plan is not None:
-                return [lax.squeeze(plan(values.__getitem__), _axes(step))]
-            return (
-                [sum_axes(x, _axes(step))] if not os.environ.get("YNN") else step.apply(stored(x))
-            )
+            return [
+                _sum(x, _axes(step)) if plan is None else lax.squeeze(plan(values.get), _axes(step))
+            ]
         # The derivative of a maximum looks for the entries that equal it. XLA would compute them
         # once more for that, with other rounding, and find none.
         values[step.inputs[0]] = x = stored(x)
         return step.apply(x)
 
-    for step in graph.steps:
+    for step in steps:
         values.update(zip(step.outputs, apply(step), strict=True))
-    return [values[slot] for slot in graph.outputs]
+    return values
 
 
 def _has_work(step: Step) -> bool:
     return any(inner.name in _REWRITTEN for body in step.bodies() for _, inner in body.walk())
 
 
-def _scan(step: Step, operands: Sequence[Any]) -> Arrays:
-    (body,), (constant, carried) = step.bodies(), step.scan_parts()
-
-    def turn(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
-        results = _run(body, [*operands[:constant], *carry, *row])
-        return results[:carried], results[carried:]
-
-    options = {name: step.params[name] for name in ("length", "reverse", "unroll")}
-    first, rows = operands[constant : constant + carried], operands[constant + carried :]
-    last, stacked = lax.scan(turn, list(first), list(rows), **options)
-    return [*last, *stacked]
-
-
-def stored(x: jax.Array) -> jax.Array:
-    """`x`, computed once into memory. XLA does not fuse across a loop, even one that never turns.
-
-    The CPU backend drops an `optimization_barrier` before it fuses.
-    """
-    never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
+def _sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    summed = [axis in axes for axis, length in enumerate(x.shape) if length > 1]
+    if summed in (sorted(summed), sorted(summed, reverse=True)):
+        return sum_axes(x, axes)
+    return stored(x).sum(axes)  # a product would have to transpose it
 
 
 def _is_the_extreme(step: Step, made_by: dict[int, Step], values: dict[int, Any]) -> jax.Array:

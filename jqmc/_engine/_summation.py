@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import finite_or_zero, sum_axes
-from jqmc._engine._task import Role
+from jqmc._arrays import finite_or_zero, stored, sum_axes
+from jqmc._engine._task import Arrays, Role
+
+_LARGE = 2**16
 
 
 class Total(NamedTuple):
@@ -21,6 +23,12 @@ def start(zeros: jax.Array, role: Role) -> Total:
     if role is Role.LARGEST:
         return Total(zeros - jnp.inf, None)
     return Total(zeros, zeros if role.is_summed else None)
+
+
+def ready(terms: Arrays) -> Arrays:
+    """Large terms are read three times, so have them computed just once."""
+    large = {id(x): stored(x) for x in terms if x.size >= _LARGE and x.shape[-1] > 1}
+    return [large.get(id(x), x) for x in terms]
 
 
 def collect(total: Total, term: jax.Array, role: Role, offset: Any) -> Total:
@@ -38,6 +46,10 @@ def collect(total: Total, term: jax.Array, role: Role, offset: Any) -> Total:
 
 
 def _sum(x: jax.Array) -> jax.Array:
+    if (
+        x.size >= _LARGE
+    ):  # XLA's library reads an array once, with cheap steps such as `abs` fused in
+        return x.sum(axis=-1)
     return sum_axes(x, (x.ndim - 1,))
 
 

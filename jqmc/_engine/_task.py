@@ -76,13 +76,15 @@ class Task:
 
     @functools.cached_property
     def bytes_per_point(self) -> int:
-        """The most that one array holds for one point."""
-        sizes = [
-            math.prod(kind.shape) // _TRIAL_POINTS * kind.dtype.itemsize
-            for graph, step in self.trial.walk()
-            for kind in filter(is_array_type, (graph.types[slot] for slot in step.outputs))
-            if any(length and length % _TRIAL_POINTS == 0 for length in kind.shape)
-        ]
+        """The most that one step writes for one point. A `scan` may store many arrays at once."""
+
+        def size(kind: Any) -> int:
+            lengths = kind.shape if is_array_type(kind) else ()
+            per_point = any(length and length % _TRIAL_POINTS == 0 for length in lengths)
+            return math.prod(lengths) // _TRIAL_POINTS * kind.dtype.itemsize if per_point else 0
+
+        steps = self.trial.walk()
+        sizes = (sum(size(graph.types[slot]) for slot in step.outputs) for graph, step in steps)
         return max([self.points.outline.dim * self.points.dtype.itemsize, *sizes])
 
     def add_up_lanes(self, terms: Arrays) -> Arrays:

@@ -146,7 +146,7 @@ def test_checks_store_no_block():
 
 def test_a_collective_beside_a_while_loop():
     def f(u, p):
-        factor = lax.pmean(p, "members")
+        factor = p * lax.pmean(u[1], "members") / u[1]
         return lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * factor), (0, u[0]))[1]
 
     gradients = jax.vmap(jax.grad(ours(f)), axis_name="members")(jnp.ones(2))
