@@ -22,7 +22,8 @@ from jqmc._jax import Graph, Step, is_array_type, trace
 
 _CUMULATIVE = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _CALLS = ("custom_jvp_call", "custom_vjp_call", "remat2")
-_REWRITTEN = {"reduce_sum", "reduce_max", "reduce_min", "eq", *_CUMULATIVE}
+_REWRITTEN = {"reduce_sum", "reduce_max", "reduce_min", "eq", "optimization_barrier", *_CUMULATIVE}
+_WORTH_STORING = 2**13
 _SHORTEST_ROW = 64  # a loop over shorter rows spends its time on starting each turn
 
 
@@ -67,6 +68,12 @@ def _evaluate(graph: Graph, steps: Sequence[Step], given: dict[int, Any]) -> dic
         if name not in _REWRITTEN or not jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
             return step.apply(*operands)
         x = operands[0]
+        if name == "optimization_barrier":  # XLA would drop it
+            return (
+                [stored(x)]
+                if len(operands) == 1 and x.size >= _WORTH_STORING
+                else step.apply(*operands)
+            )
         if name == "eq":
             return [_is_the_extreme(step, contractions.made_by, values)]
         if name in _CUMULATIVE:

@@ -14,7 +14,12 @@ from jax import lax
 from jqmc._jax import Graph, Step
 from jqmc._known import ELEMENTWISE
 
-_MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "unstack", "split"}
+_SIMPLE = ELEMENTWISE | {"slice", "squeeze", "reshape", "broadcast_in_dim", "unstack", "split"}
+_SIMPLE |= {
+    "custom_jvp_call",
+    "bitcast_convert_type",
+    "optimization_barrier",
+}  # as in `dist.normal`
 _COSTLY = {
     "exp",
     "log",
@@ -44,7 +49,7 @@ def run_scan(step: Step, operands: Sequence[Any], evaluate: Evaluate) -> list[An
     if passed:
 
         def prepare(row: dict[int, Any]) -> dict[int, Any]:
-            values = body.evaluate(early, constants | row)
+            values = evaluate(body, early, constants | row)
             return {slot: values[slot] for slot in passed}
 
         rows |= jax.vmap(prepare)(rows)
@@ -69,7 +74,7 @@ def split_body(scan: Step) -> tuple[list[Step], list[Step], list[int]]:
     given = _size(body, from_rows)
     early, late = [], []
     for step in body.steps:
-        simple = step.name in ELEMENTWISE or step.name in _MOVES
+        simple = all(inner.name in _SIMPLE for _, inner in body.walk([step]))
         if not simple or waiting.intersection(step.inputs):
             waiting.update(step.outputs)
             late.append(step)
@@ -81,7 +86,8 @@ def split_body(scan: Step) -> tuple[list[Step], list[Step], list[int]]:
             late.append(step)
     read = {slot for step in late for slot in step.inputs}.union(body.outputs)
     passed = sorted((read & from_rows) - set(body.inputs))
-    costly = any(step.name in _COSTLY and step.outputs[0] in from_rows for step in early)
+    moved = [step for step in early if step.outputs[0] in from_rows]
+    costly = any(step.name in _COSTLY for _, step in body.walk(moved))
     if not costly or _size(body, passed) > _GROWTH * given:
         return [], body.steps, []
     return early, late, passed

@@ -1,5 +1,6 @@
 """The normal quantile function."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -101,8 +102,9 @@ def _quantile(u: jax.Array) -> jax.Array:
     fit = _fit(u)
     product = 4 * u * (1 - u)
     # Two short loops run faster than one long one, whose chain of dependencies stalls the CPU.
+    # The block loop stores what stands behind a barrier.
     w = lax.optimization_barrier(-fitted_log(product))
-    ratio = estrin(fit.numerator, w) / estrin(fit.denominator, w)
+    ratio = _even_and_odd(fit.numerator, w) / _even_and_odd(fit.denominator, w)
     edge = jnp.where(product >= 0, jnp.inf, jnp.nan)
     return (2 * u - 1) * jnp.where(product >= np.finfo(u.dtype).tiny, ratio, edge)
 
@@ -124,12 +126,25 @@ def fitted_log(x: jax.Array) -> jax.Array:
     # Split x into 2^exponent * mantissa, with the mantissa in [√½, √2).
     bits = lax.bitcast_convert_type(x, unsigned) + (bits_of(1) - bits_of(math.sqrt(0.5)))
     biased = bits >> info.nmant
-    exponent = (biased.astype(jnp.int32) + (info.minexp - 1)).astype(x.dtype)
+    # As the last digits of a large float, the integer needs no conversion, which is slow.
+    large = 2.0**info.nmant
+    exponent = lax.bitcast_convert_type(biased | bits_of(large), x.dtype)
+    exponent -= large + 1 - info.minexp
     # A product, unlike a mask of the bits, has the right derivative. That counts where JAX 0.10
     # drops the custom rule: in second derivatives through a scan.
     mantissa = x * lax.bitcast_convert_type((bits_of(1) << 1) - (biased << info.nmant), x.dtype)
     s = (mantissa - 1) / (mantissa + 1)
     return exponent * math.log(2) + s * estrin(_fit(x).logarithm, s * s)
+
+
+def _even_and_odd(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
+    """A polynomial as two of Horner's chains in x². That takes fewer registers than `estrin`."""
+    square = x * x
+    even, odd = (
+        functools.reduce(lambda total, c: total * square + c, coefficients[first::2][::-1])
+        for first in (0, 1)
+    )
+    return even + odd * x
 
 
 def estrin(coefficients: Sequence[ArrayLike], x: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """Digital nets in base 2."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,14 @@ from jax import lax
 
 from jqmc._pytree import pytree, static
 from jqmc.pointsets._base import PointSet, power_imbalance
-from jqmc.pointsets._words import Words, host_words
+from jqmc.pointsets._words import Words, from_mantissa, host_words, to_mantissa
+
+
+class _FirstTile(NamedTuple):
+    """Two forms of the same digits. The compiler drops the one that is not read."""
+
+    words: Words
+    mantissas: jax.Array | None  # for randomized float64 points, which then take a single XOR
 
 
 @pytree
@@ -45,7 +53,7 @@ class BinaryNet(PointSet):
         needed = max(1, (n - 1).bit_length())
         return dataclasses.replace(self, columns=self.columns.map(lambda c: c[:, :needed]))
 
-    def _tables(self, length: int) -> Words:
+    def _tables(self, length: int) -> _FirstTile:
         # The net is linear, so every tile is the first one XOR a constant, and the first one
         # splits again into two short tables.
         inner = min(length, 128)
@@ -57,13 +65,23 @@ class BinaryNet(PointSet):
             coarse = xor_picked(columns, jnp.arange(0, length, inner, dtype=jnp.uint32))
             return coarse[:, :, None] ^ fine[:, None, :]  # flattened here, it would not vectorize
 
-        return self.columns.map(first_tile)
+        words = self.columns.map(first_tile)
+        wide = self.randomized and jax.dtypes.canonicalize_dtype(float) == np.float64
+        return _FirstTile(words, to_mantissa(words, np.dtype(np.float64)) if wide else None)
 
-    def _words(self, tables: Words, tile: jax.Array, length: int) -> Words:
+    def _offset(self, tile: jax.Array, length: int) -> Words:
         first = (tile * np.uint32(length))[None]
         offset = self.columns.map(lambda columns: xor_picked(columns, first))
-        table = tables.map(lambda x: x.reshape(self.dim, length))
-        return table ^ (offset ^ self.shift.map(lambda shift: shift[:, None]))
+        return offset ^ self.shift.map(lambda shift: shift[:, None])
+
+    def _words(self, tables: _FirstTile, tile: jax.Array, length: int) -> Words:
+        return tables.words.map(lambda x: x.reshape(self.dim, length)) ^ self._offset(tile, length)
+
+    def _tile(self, tables: _FirstTile, tile: jax.Array, length: int, dtype: np.dtype) -> jax.Array:
+        if tables.mantissas is None or dtype != np.float64:
+            return super()._tile(tables, tile, length, dtype)
+        offset = to_mantissa(self._offset(tile, length), dtype)
+        return from_mantissa(tables.mantissas.reshape(self.dim, length) ^ offset, dtype)
 
     def _rows(self, tiles: jax.Array, length: int, dtype: np.dtype) -> jax.Array:
         # Both tables are made with the coordinates last, so that no transpose is needed.

@@ -72,13 +72,20 @@ def to_open_interval(words: Words, dtype: np.dtype) -> jax.Array:
 
     The centres are symmetric about 1/2 and never 0 or 1, and no point leaves a dyadic stratum.
     """
+    return from_mantissa(to_mantissa(words, dtype), dtype)
+
+
+def to_mantissa(words: Words, dtype: np.dtype) -> jax.Array:
+    """The leading digits that a float of this dtype holds, as an integer of its width."""
     if dtype == np.float32:
-        mantissa = (words.high >> 9) | np.uint32(0x3F800000)
-    else:
-        high, low = words.high.astype(jnp.uint64), words.low.astype(jnp.uint64)
-        mantissa = (high << 20) | (low >> 12) | np.uint64(0x3FF0000000000000)
+        return words.high >> 9
+    return (words.high.astype(jnp.uint64) << 20) | (words.low.astype(jnp.uint64) >> 12)
+
+
+def from_mantissa(mantissa: jax.Array, dtype: np.dtype) -> jax.Array:
+    one = np.array(1, dtype).view(mantissa.dtype)
     # The bits spell a float in [1, 2), and the subtraction is exact.
-    return lax.bitcast_convert_type(mantissa, dtype) - largest_below_one(dtype)
+    return lax.bitcast_convert_type(mantissa | one, dtype) - largest_below_one(dtype)
 
 
 def to_nearest(words: Words, dtype: np.dtype) -> jax.Array:
