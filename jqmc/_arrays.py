@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+_MANY_ROWS = 8
+
 
 def as_summable(output: Any, dtype: np.dtype) -> Any:
     """An integrand's output. Booleans, integers and short floats average as floats of `dtype`."""
@@ -77,3 +79,13 @@ def stored(x: jax.Array) -> jax.Array:
     """
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] + s[1]), (never, x))[1]
+
+
+def sum_last_axis(x: jax.Array) -> jax.Array:
+    """`x.sum(-1)` to a rounding or two, however long the axis is."""
+    lanes = x.shape[-1]
+    if lanes == 1 or (x.size >= 2**14 and x.size >= _MANY_ROWS * lanes):
+        return x.sum(axis=-1)  # XLA adds up many long rows as trees, but not one, nor short ones
+    # A second pass, over the deviations from the mean, removes the first one's rounding.
+    mean = lax.stop_gradient(finite_or_zero(sum_axes(x, (x.ndim - 1,)) / lanes))
+    return mean * lanes + sum_axes(x - mean[..., None], (x.ndim - 1,))

@@ -19,6 +19,8 @@ from jqmc._linearity import Derivative
 
 # Each replicate keeps its own gradient. Several may hold this many numbers in all.
 _MOST_KEPT = 2**16
+# Long replicates may keep more, since a second pass over them costs more than that.
+_LONG, _MOST_KEPT_IF_LONG = 256, 2**24
 # Up to this many outputs, a tangent that is NaN in forward mode is tried in reverse mode too.
 _FEW_OUTPUTS = 4
 
@@ -28,6 +30,7 @@ def saves_a_pass(task: Task, positions: list[int], derivative: Derivative) -> bo
     replicates, types = task.points.replicates, [task.input_types[i] for i in positions]
     results = zip(task.output_types, task.output_roles, strict=True)
     moving = [(kind, role) for kind, role in results if role.has_derivative]
+    most = _MOST_KEPT_IF_LONG if task.points.n >= _LONG else _MOST_KEPT
     return (
         derivative.linear
         and [(math.prod(kind.shape), role) for kind, role in moving]
@@ -35,7 +38,7 @@ def saves_a_pass(task: Task, positions: list[int], derivative: Derivative) -> bo
         and all(task.input_roles[i] is Role.SHARED for i in positions)
         and all(kind.dtype in ("float32", "float64") for kind in [*types, moving[0][0]])
         and not derivative.float16
-        and (replicates == 1 or replicates * sum(kind.size for kind in types) <= _MOST_KEPT)
+        and (replicates == 1 or replicates * sum(kind.size for kind in types) <= most)
     )
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jqmc._engine._task import Task
+from jqmc._engine._task import Role, Task
 from jqmc.pointsets._base import tile_length
 
 # Bytes in the widest array of a block. The CPU wants it in cache; accelerators want it large.
@@ -30,15 +30,23 @@ def choose_blocks(task: Task) -> Blocks:
     points, options, width = task.points, task.options, task.bytes_per_point
     n, replicates = points.n, min(points.replicates, task.most_replicates)
     share = -(-n // points.members)
-    import os
-
-    _CPU_BYTES = 2 ** int(os.environ.get("B", 21))
     if options.cpu:
+        import os
+
+        # A block also reads and writes its shared arrays, and must be long enough to pay for that.
+        inputs = zip(task.input_types, task.input_roles, strict=True)
+        weights = sum(x.size * x.dtype.itemsize for x, role in inputs if role is Role.SHARED)
+        budget = max(_CPU_BYTES, 2 * weights)
         fewest = min(_CPU_VECTOR_POINTS, max(1, 16 * _CPU_BYTES // width))
-        limit = options.block_size or max(min(_CPU_BYTES // width, _CPU_POINTS), fewest)
+        limit = options.block_size or max(min(budget // width, _CPU_POINTS), fewest)
         limit = each = min(limit, task.most_points)
-        if share * width >= _CPU_TINY_BYTES:
+        if share * width >= max(_CPU_TINY_BYTES, 2 * weights):
             replicates = 1
+            if (
+                share * width >= 2 ** int(os.environ.get("SPLIT", 40))
+                and width <= points.outline.dim * points.dtype.itemsize
+            ):
+                each = min(each, share // 4)
     else:
         limit = options.block_size or max(min(_ACCELERATOR_BYTES // width, _ACCELERATOR_POINTS), 1)
         limit = min(limit, task.most_points)

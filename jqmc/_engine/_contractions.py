@@ -20,6 +20,7 @@ _DEEPEST = 24  # steps to look back through
 _LEAST_SAVING = 4  # each factor must be this many times smaller than their product
 
 Values = Callable[[int], Any]  # from a slot to its value
+Plan = Callable[[Values], Any]
 
 
 class Contractions:
@@ -35,13 +36,14 @@ class Contractions:
             elif (places := self._places(slot)) is not None:
                 self.varying[slot] = frozenset(places[axis] for axis in self._axes(step.inputs[0]))
 
-    def plan(
-        self, slot: int, axes: tuple[int, ...], depth: int = 0
-    ) -> Callable[[Values], Any] | None:
+    def plan(self, slot: int, axes: tuple[int, ...], depth: int = 0) -> Plan | None:
         """A function that sums the slot over `axes`, and keeps them with length 1; or None."""
-        step, shape = self.made_by.get(slot), self._shape(slot)
-        if step is None or depth > _DEEPEST or not self._axes(slot).issuperset(axes):
+        if slot not in self.made_by or depth > _DEEPEST or not self._axes(slot).issuperset(axes):
             return None
+        return self._look_inside(slot, axes, depth) or self._small_sum(slot, slot, axes)
+
+    def _look_inside(self, slot: int, axes: tuple[int, ...], depth: int) -> Plan | None:
+        step, shape = self.made_by[slot], self._shape(slot)
         if (places := self._places(slot)) is not None:
             source = {place: axis for axis, place in places.items()}
             inner = self.plan(step.inputs[0], tuple(source[axis] for axis in axes), depth + 1)
@@ -69,8 +71,10 @@ class Contractions:
         return None
 
     def _small_sum(self, part: int, slot: int, axes: tuple[int, ...]) -> Any:
-        """Like `plan`, for a part of the slot that is much smaller than it."""
-        if self._size(part) * _LEAST_SAVING > self._size(slot) or not self._axes(part) >= set(axes):
+        """Like `plan`, for the slot or a part of it that mostly repeats itself."""
+        if self._size(part) * _LEAST_SAVING > math.prod(self._shape(slot)) or not self._axes(
+            part
+        ) >= set(axes):
             return None
         summed = tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
         return lambda value: jnp.broadcast_to(

@@ -1,6 +1,7 @@
 """The one loop: over groups of replicates, over stretches of n points, and over their blocks."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,11 +29,17 @@ def run_loop(
     blocks = whole // points.members + bool(rest and points.members == 1)
     bar = Progress(groups * max(blocks, 1), "block") if reports_progress(task, seeds) else None
 
+    turns = whole + bool(rest) if seeds.first is None else math.inf
+
     def zeros(k: int) -> jax.Array:
         return vary_over(varying_axes(seeds), jnp.zeros_like(like(task.output_types[k])))
 
     def empty(k: int) -> Total:
-        return start(zeros(k) if shared[k] else zeros(k)[:group], roles[k])
+        return start(
+            zeros(k) if shared[k] else zeros(k)[:group],
+            roles[k],
+            turns * (groups if shared[k] else 1),
+        )
 
     def one_group(pooled: dict[int, Total], number: Any) -> tuple[Any, Any]:
         prepared = points.prepare(

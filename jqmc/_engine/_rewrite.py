@@ -5,6 +5,7 @@ form gives the same values up to rounding, NaN and infinity included.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,16 +14,28 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import stored, sum_axes
+from jqmc._arrays import stored, sum_axes, sum_last_axis
 from jqmc._engine._contractions import Contractions
+from jqmc._engine._layout_rules import LAYOUT_RULES
 from jqmc._engine._scans import run_scan, split_body
-from jqmc._engine._summation import ready
 from jqmc._engine._task import Arrays, Task
 from jqmc._jax import Graph, Step, is_array_type, trace
+from jqmc._known import ELEMENTWISE
 
 _CUMULATIVE = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _CALLS = ("custom_jvp_call", "custom_vjp_call", "remat2")
-_REWRITTEN = {"reduce_sum", "reduce_max", "reduce_min", "eq", "optimization_barrier", *_CUMULATIVE}
+_REWRITTEN = {
+    "reduce_sum",
+    "reduce_prod",
+    "reduce_max",
+    "reduce_min",
+    "eq",
+    "optimization_barrier",
+    *_CUMULATIVE,
+}
+_LONGEST_PRODUCT = 2**10  # a product adds in sequence, so its rounding grows with the length
+_MOST_UNROLLED = 32
+_FEW_STEPS = 12
 _WORTH_STORING = 2**13
 _SHORTEST_ROW = 64  # a loop over shorter rows spends its time on starting each turn
 
@@ -37,7 +50,7 @@ def rewritten(task: Task) -> Task:
             return task.add_up_lanes(task.terms(u, inputs, group))
 
         graph, constants, _ = trace(summed, u, inputs)
-        return ready(_run(graph, [u, *inputs, *constants]))
+        return _run(graph, [u, *inputs, *constants])
 
     faster = dataclasses.replace(task, terms=terms)
     sums = [step for step in graph.steps if step.name == "reduce_sum"]
@@ -85,6 +98,16 @@ def _evaluate(graph: Graph, steps: Sequence[Step], given: dict[int, Any]) -> dic
             return [
                 _sum(x, _axes(step)) if plan is None else lax.squeeze(plan(values.get), _axes(step))
             ]
+        if name == "reduce_prod":
+            in_rows = (
+                math.prod(x.shape[max(_axes(step)) + 1 :]) >= _SHORTEST_ROW
+                and x.dtype.itemsize >= 4
+            )
+            return (
+                [_product(x, _axes(step), _is_cheap(step.inputs[0], contractions.made_by))]
+                if in_rows
+                else step.apply(x)
+            )
         # The derivative of a maximum looks for the entries that equal it. XLA would compute them
         # once more for that, with other rounding, and find none.
         values[step.inputs[0]] = x = stored(x)
@@ -101,9 +124,37 @@ def _has_work(step: Step) -> bool:
 
 def _sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     summed = [axis in axes for axis, length in enumerate(x.shape) if length > 1]
-    if summed in (sorted(summed), sorted(summed, reverse=True)):
+    count = math.prod(x.shape[axis] for axis in axes)
+    if summed == sorted(summed, reverse=True) and not summed[-1] and count <= _LONGEST_PRODUCT:
         return sum_axes(x, axes)
-    return stored(x).sum(axes)  # a product would have to transpose it
+    if count == x.size and count > _LONGEST_PRODUCT and x.dtype.itemsize >= 4:
+        kept = [length for axis, length in enumerate(x.shape) if axis not in axes]
+        return sum_last_axis(x.ravel()).reshape(kept)
+    # XLA's library for reductions would take over the steps before it, and run them slowly.
+    return (stored(x) if x.size >= _WORTH_STORING else x).sum(axes)
+
+
+def _product(x: jax.Array, axes: tuple[int, ...], cheap: bool) -> jax.Array:
+    """Whole rows at a time. XLA's own loop would run down one column after another."""
+    count = math.prod(x.shape[axis] for axis in axes)
+    # The steps that make x are compiled once for each row that is written out, unless it is stored.
+    rows = jnp.moveaxis(x if cheap or count > _MOST_UNROLLED else stored(x), axes, range(len(axes)))
+    rows = rows.reshape(count, *rows.shape[len(axes) :])
+    if count <= _MOST_UNROLLED:
+        return functools.reduce(lax.mul, list(rows))
+    first = jnp.ones_like(rows[0])
+    return lax.scan(lambda total, row: (total * row, None), first, rows, unroll=8)[0]
+
+
+def _is_cheap(slot: int, made_by: dict[int, Step]) -> bool:
+    """Whether just a few simple steps lead to this value."""
+    waiting, count = [slot], 0
+    while waiting and count <= _FEW_STEPS:
+        step = made_by.get(waiting.pop())
+        if step is not None and step.name not in ("dot_general", "scan"):
+            count += 1 if step.name in ELEMENTWISE or step.name in LAYOUT_RULES else _FEW_STEPS
+            waiting += step.inputs
+    return count <= _FEW_STEPS
 
 
 def _is_the_extreme(step: Step, made_by: dict[int, Step], values: dict[int, Any]) -> jax.Array:
