@@ -2,15 +2,15 @@
 
 With w = -log(4 u (1 - u)), the quantile is (2 u - 1) P(w) / Q(w). The fit is least squares on
 the relative error in 60-digit arithmetic, reweighted toward the minimax solution (Sanathanan
-and Koerner's iteration, with Lawson's weights). L is the polynomial with
-log((1 + s) / (1 - s)) = s L(s^2) for |s| up to 3 - 2 sqrt(2).
+and Koerner's iteration, with Lawson's weights). The logarithm is fitted likewise, as
+log(1 + a) = a L(a) / M(a) for 1 + a from 1/√2 to √2.
 """
 
 import mpmath as mp
 
 mp.mp.dps = 60
-# name: (largest w of a normal float, degree of P, degree of Q, terms of L)
-FITS = {"float32": (86, 7, 6, 4), "float64": (708, 17, 17, 6)}
+# name: (largest w of a normal float, degree of P, degree of Q, degree of L and M)
+FITS = {"float32": (86, 7, 6, 3), "float64": (708, 17, 17, 5)}
 NODES = 200
 
 
@@ -30,10 +30,18 @@ def chebyshev_nodes(count):
     return [(1 - mp.cos(mp.pi * (k + 0.5) / count)) / 2 for k in range(count)]
 
 
-def fit_rational(largest, top, bottom):
+def fit_quantile(largest, top, bottom):
     # Nodes crowd toward the centre of the law, where the function bends most.
     ws = [4 * mp.expm1(mp.log1p(largest / 4) * x) for x in chebyshev_nodes(NODES)]
-    ys = [quantile_ratio(w) for w in ws]
+    return fit_rational(ws, [quantile_ratio(w) for w in ws], top, bottom)
+
+
+def fit_logarithm(top):
+    offsets = [2 ** (x - 0.5) - 1 for x in chebyshev_nodes(NODES)]
+    return fit_rational(offsets, [mp.log1p(a) / a for a in offsets], top, top)
+
+
+def fit_rational(ws, ys, top, bottom):
     denominators, weights, best = [(1 + w / 8) ** bottom for w in ws], [mp.mpf(1)] * NODES, None
     for step in range(20):
         rows, right = [], []
@@ -54,15 +62,10 @@ def fit_rational(largest, top, bottom):
     return best
 
 
-def fit_logarithm(terms):
-    squares = [(3 - 2 * mp.sqrt(2)) ** 2 * x for x in chebyshev_nodes(terms)]
-    powers = mp.matrix([[x**k for k in range(terms)] for x in squares])
-    return mp.lu_solve(powers, mp.matrix([2 * mp.atanh(mp.sqrt(x)) / mp.sqrt(x) for x in squares]))
-
-
 if __name__ == "__main__":
-    for name, (largest, top, bottom, terms) in FITS.items():
-        error, p, q = fit_rational(largest, top, bottom)
-        print(f"{name}: relative error {float(error):.1e}")
-        for letter, coefficients in zip("PQL", (p, q, fit_logarithm(terms)), strict=True):
-            print(letter, "=", tuple(map(float, coefficients)))
+    for name, (largest, top, bottom, log_top) in FITS.items():
+        fits = {"PQ": fit_quantile(largest, top, bottom), "LM": fit_logarithm(log_top)}
+        for letters, (error, *polynomials) in fits.items():
+            print(f"{name}: relative error {float(error):.1e}")
+            for letter, coefficients in zip(letters, polynomials, strict=True):
+                print(letter, "=", tuple(map(float, coefficients)))

@@ -22,6 +22,8 @@ from jqmc._jax import Operation, like, trace, varying_axes
 from jqmc._linearity import Derivative, inspect_derivative
 
 FEW_PARAMETERS = 6
+_FEW_FOR_A_NETWORK = 2
+_LARGE_MATRIX = 2**10
 
 
 def checked_sums(
@@ -101,7 +103,8 @@ class _Sums(Operation):
     def _forward_derivative(self, positions: list[int]) -> Derivative | None:
         """Facts about the derivative in these parameters, if this strategy suits it."""
         types = [self.integrand.types[1 + i] for i in positions]
-        few = sum(kind.size for kind in types) <= FEW_PARAMETERS
+        count = sum(kind.size for kind in types)
+        few = count <= (_FEW_FOR_A_NETWORK if _is_a_network(self.integrand) else FEW_PARAMETERS)
         # An open loop of unknown length has no reverse mode of its own.
         needed = self.integrand.runs_open and self._split(self._graph.inputs)[1].count is not None
         derivative = forward_derivative(self.integrand, positions) if few or needed else None
@@ -132,6 +135,23 @@ class _Sums(Operation):
 
         slow = jvp_in(positions, again, parameters, spare)[1]
         return results, [jnp.where(usable, x, y) for x, y in zip(fast, slow, strict=True)]
+
+
+def _is_a_network(integrand: Integrand) -> bool:
+    """Whether one output comes from large matrices, by steps that reverse mode is safe on.
+
+    A backward pass then costs one more product with each matrix, and a forward pass as much.
+    """
+    graph = integrand.program.graph
+    steps = integrand.program.point_steps
+    read = (
+        graph.types[slot] for step in steps if step.name == "dot_general" for slot in step.inputs
+    )
+    return (
+        sum(graph.types[slot].size for slot in graph.outputs) == 1
+        and any(kind.size >= _LARGE_MATRIX for kind in read)
+        and not any(step.name in ("select_n", "cond", "while", "scan") for step in steps)
+    )
 
 
 def forward_derivative(integrand: Integrand, positions: list[int]) -> Derivative | None:

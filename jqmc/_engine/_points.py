@@ -54,6 +54,10 @@ class PointMaker:
     members: int = 1
     batches: tuple[Seeds, ...] = ()  # the `in_axes` of each `vmap` over the seeds, inmost first
 
+    @property
+    def bytes_per_point(self) -> int:
+        return self.outline.dim * self.dtype.itemsize
+
     def prepare(self, seeds: Seeds, number: Any, group: int, length: int, store: bool) -> Any:
         """Randomize the replicates of group `number`, and make the tables that tiles share.
 

@@ -16,11 +16,9 @@ from jax import lax
 
 from jqmc._arrays import stored, sum_axes, sum_last_axis
 from jqmc._engine._contractions import Contractions
-from jqmc._engine._layout_rules import LAYOUT_RULES
 from jqmc._engine._scans import run_scan, split_body
 from jqmc._engine._task import Arrays, Task
 from jqmc._jax import Graph, Step, is_array_type, trace
-from jqmc._known import ELEMENTWISE
 
 _CUMULATIVE = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _CALLS = ("custom_jvp_call", "custom_vjp_call", "remat2")
@@ -30,12 +28,10 @@ _REWRITTEN = {
     "reduce_max",
     "reduce_min",
     "eq",
-    "optimization_barrier",
     *_CUMULATIVE,
 }
 _LONGEST_PRODUCT = 2**10  # a product adds in sequence, so its rounding grows with the length
 _MOST_UNROLLED = 32
-_FEW_STEPS = 12
 _WORTH_STORING = 2**13
 _SHORTEST_ROW = 64  # a loop over shorter rows spends its time on starting each turn
 
@@ -81,12 +77,6 @@ def _evaluate(graph: Graph, steps: Sequence[Step], given: dict[int, Any]) -> dic
         if name not in _REWRITTEN or not jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
             return step.apply(*operands)
         x = operands[0]
-        if name == "optimization_barrier":  # XLA would drop it
-            return (
-                [stored(x)]
-                if len(operands) == 1 and x.size >= _WORTH_STORING
-                else step.apply(*operands)
-            )
         if name == "eq":
             return [_is_the_extreme(step, contractions.made_by, values)]
         if name in _CUMULATIVE:
@@ -103,11 +93,7 @@ def _evaluate(graph: Graph, steps: Sequence[Step], given: dict[int, Any]) -> dic
                 math.prod(x.shape[max(_axes(step)) + 1 :]) >= _SHORTEST_ROW
                 and x.dtype.itemsize >= 4
             )
-            return (
-                [_product(x, _axes(step), _is_cheap(step.inputs[0], contractions.made_by))]
-                if in_rows
-                else step.apply(x)
-            )
+            return [_product(x, _axes(step))] if in_rows else step.apply(x)
         # The derivative of a maximum looks for the entries that equal it. XLA would compute them
         # once more for that, with other rounding, and find none.
         values[step.inputs[0]] = x = stored(x)
@@ -125,7 +111,7 @@ def _has_work(step: Step) -> bool:
 def _sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     summed = [axis in axes for axis, length in enumerate(x.shape) if length > 1]
     count = math.prod(x.shape[axis] for axis in axes)
-    if summed == sorted(summed, reverse=True) and not summed[-1] and count <= _LONGEST_PRODUCT:
+    if summed == sorted(summed, reverse=True) and count <= _LONGEST_PRODUCT:  # the leading axes
         return sum_axes(x, axes)
     if count == x.size and count > _LONGEST_PRODUCT and x.dtype.itemsize >= 4:
         kept = [length for axis, length in enumerate(x.shape) if axis not in axes]
@@ -134,27 +120,15 @@ def _sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     return (stored(x) if x.size >= _WORTH_STORING else x).sum(axes)
 
 
-def _product(x: jax.Array, axes: tuple[int, ...], cheap: bool) -> jax.Array:
+def _product(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     """Whole rows at a time. XLA's own loop would run down one column after another."""
     count = math.prod(x.shape[axis] for axis in axes)
-    # The steps that make x are compiled once for each row that is written out, unless it is stored.
-    rows = jnp.moveaxis(x if cheap or count > _MOST_UNROLLED else stored(x), axes, range(len(axes)))
+    rows = jnp.moveaxis(x, axes, range(len(axes)))
     rows = rows.reshape(count, *rows.shape[len(axes) :])
     if count <= _MOST_UNROLLED:
         return functools.reduce(lax.mul, list(rows))
     first = jnp.ones_like(rows[0])
     return lax.scan(lambda total, row: (total * row, None), first, rows, unroll=8)[0]
-
-
-def _is_cheap(slot: int, made_by: dict[int, Step]) -> bool:
-    """Whether just a few simple steps lead to this value."""
-    waiting, count = [slot], 0
-    while waiting and count <= _FEW_STEPS:
-        step = made_by.get(waiting.pop())
-        if step is not None and step.name not in ("dot_general", "scan"):
-            count += 1 if step.name in ELEMENTWISE or step.name in LAYOUT_RULES else _FEW_STEPS
-            waiting += step.inputs
-    return count <= _FEW_STEPS
 
 
 def _is_the_extreme(step: Step, made_by: dict[int, Step], values: dict[int, Any]) -> jax.Array:

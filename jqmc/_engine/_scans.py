@@ -18,7 +18,6 @@ _SIMPLE = ELEMENTWISE | {"slice", "squeeze", "reshape", "broadcast_in_dim", "uns
 _SIMPLE |= {
     "custom_jvp_call",
     "bitcast_convert_type",
-    "optimization_barrier",
 }  # as in `dist.normal`
 _COSTLY = {
     "exp",

@@ -85,7 +85,7 @@ class Task:
 
         steps = self.trial.walk()
         sizes = (sum(size(graph.types[slot]) for slot in step.outputs) for graph, step in steps)
-        return max([self.points.outline.dim * self.points.dtype.itemsize, *sizes])
+        return max([self.points.bytes_per_point, *sizes])
 
     def add_up_lanes(self, terms: Arrays) -> Arrays:
         """Sum each term that gets no error bar. The others are summed with more care, later."""

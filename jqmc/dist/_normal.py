@@ -20,7 +20,8 @@ class _Fit(NamedTuple):
 
     numerator: tuple[float, ...]
     denominator: tuple[float, ...]
-    logarithm: tuple[float, ...]
+    log_numerator: tuple[float, ...]
+    log_denominator: tuple[float, ...]
 
 
 # fmt: off
@@ -33,8 +34,11 @@ _FLOAT32 = _Fit(
         1, 0.1134106179, 0.03806224476, 0.003030158546, 0.0003493390784, 9.379538091e-06,
         3.301642492e-08,
     ),
-    logarithm=(
-        1.999999999, 0.6666681534, 0.3997485052, 0.2992439048,
+    log_numerator=(
+        1, 1.214336443, 0.3326004131, 0.007017322693,
+    ),
+    log_denominator=(
+        1, 1.714336462, 0.8564353289, 0.113788227,
     ),
 )
 _FLOAT64 = _Fit(
@@ -52,9 +56,13 @@ _FLOAT64 = _Fit(
         5.5423375702441055e-12, 7.670973520521891e-14, 4.2701497336020554e-16, 9.51451534669307e-19,
         7.799603592035497e-22, 1.8416189981109843e-25, 5.408303061073468e-30,
     ),
-    logarithm=(
-        1.9999999999999472, 0.6666666667957926, 0.3999999489183238, 0.28572166145875727,
-        0.2217424991007749, 0.19608095639753054,
+    log_numerator=(
+        1.0, 2.2272895529559187, 1.6957411509354756, 0.5060636157234899, 0.048068400474474755,
+        0.00035188279445827654,
+    ),
+    log_denominator=(
+        1.0, 2.727289552956021, 2.726052594080353, 1.2099933950946777, 0.2262032882195854,
+        0.012844300602005775,
     ),
 )
 # fmt: on
@@ -101,9 +109,7 @@ def _quantile(u: jax.Array) -> jax.Array:
         return _quantile(u.astype(jnp.float32)).astype(u.dtype)
     fit = _fit(u)
     product = 4 * u * (1 - u)
-    # Two short loops run faster than one long one, whose chain of dependencies stalls the CPU.
-    # The block loop stores what stands behind a barrier.
-    w = lax.optimization_barrier(-fitted_log(product))
+    w = _minus_log(product)
     ratio = _even_and_odd(fit.numerator, w) / _even_and_odd(fit.denominator, w)
     edge = jnp.where(product >= 0, jnp.inf, jnp.nan)
     return (2 * u - 1) * jnp.where(product >= np.finfo(u.dtype).tiny, ratio, edge)
@@ -118,6 +124,10 @@ def fitted_log(x: jax.Array) -> jax.Array:
 
     XLA's float64 `log` calls the C library once for each value, at four times the cost.
     """
+    return -_minus_log(x)
+
+
+def _minus_log(x: jax.Array) -> jax.Array:
     info, unsigned = np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
 
     def bits_of(value: float) -> np.ndarray:
@@ -133,18 +143,21 @@ def fitted_log(x: jax.Array) -> jax.Array:
     # A product, unlike a mask of the bits, has the right derivative. That counts where JAX 0.10
     # drops the custom rule: in second derivatives through a scan.
     mantissa = x * lax.bitcast_convert_type((bits_of(1) << 1) - (biased << info.nmant), x.dtype)
-    s = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + s * estrin(_fit(x).logarithm, s * s)
+    offset, fit = mantissa - 1, _fit(x)
+    divisor = _horner(fit.log_denominator, offset)
+    # XLA ends a loop at a division whose result is used many times. With the division last, the
+    # quantile is two short loops, which run faster than one whose long chains stall the CPU.
+    return (exponent * -math.log(2) * divisor - offset * _horner(fit.log_numerator, offset)) / divisor
+
+
+def _horner(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])
 
 
 def _even_and_odd(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
     """A polynomial as two of Horner's chains in x². That takes fewer registers than `estrin`."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda total, c: total * square + c, coefficients[first::2][::-1])
-        for first in (0, 1)
-    )
-    return even + odd * x
+    return _horner(coefficients[::2], square) + _horner(coefficients[1::2], square) * x
 
 
 def estrin(coefficients: Sequence[ArrayLike], x: jax.Array) -> jax.Array:
