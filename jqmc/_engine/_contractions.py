@@ -5,15 +5,16 @@ Derivatives are full of them: the Jacobian of 200 payoffs in 49 volatilities is,
 product, that array is never made.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._jax import Graph, is_array_type
+from jqmc._jax import Graph, Step, is_array_type
 from jqmc._known import ELEMENTWISE
 
 _DEEPEST = 24  # steps to look back through
@@ -24,11 +25,11 @@ Plan = Callable[[Values], Any]
 
 
 class Contractions:
-    """Knows along which axes each value of a graph only repeats itself."""
+    """Knows along which axes each result of some steps only repeats itself."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, steps: Sequence[Step]) -> None:
         self.graph = graph
-        self.made_by = {step.outputs[0]: step for step in graph.steps if len(step.outputs) == 1}
+        self.made_by = {step.outputs[0]: step for step in steps if len(step.outputs) == 1}
         self.varying: dict[int, frozenset[int]] = {}
         for slot, step in self.made_by.items():
             if step.name in ELEMENTWISE:
@@ -40,15 +41,18 @@ class Contractions:
         """A function that sums the slot over `axes`, and keeps them with length 1; or None."""
         if slot not in self.made_by or depth > _DEEPEST or not self._axes(slot).issuperset(axes):
             return None
-        return self._look_inside(slot, axes, depth) or self._small_sum(slot, slot, axes)
+        found = self._look_inside(slot, axes, depth) or self._small_sum(slot, slot, axes)
+        if found is None:
+            return None
+        return lambda value: jnp.broadcast_to(found(value), self._summed_shape(slot, axes))
 
     def _look_inside(self, slot: int, axes: tuple[int, ...], depth: int) -> Plan | None:
-        step, shape = self.made_by[slot], self._shape(slot)
+        step = self.made_by[slot]
         if (places := self._places(slot)) is not None:
             source = {place: axis for axis, place in places.items()}
             inner = self.plan(step.inputs[0], tuple(source[axis] for axis in axes), depth + 1)
-            summed = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
-            return inner and (lambda value: _placed(inner(value), places, summed))
+            summed = self._summed_shape(slot, axes)
+            return None if inner is None else lambda value: _placed(inner(value), places, summed)
         if step.name in ("neg", "add", "add_any", "sub"):
             parts: list[Any] = [self.plan(each, axes, depth + 1) for each in step.inputs]
             if not any(parts):
@@ -59,10 +63,10 @@ class Contractions:
             return (lambda value: step.apply(*(f(value) for f in parts))[0]) if all(parts) else None
         if step.name not in ("mul", "div"):
             return None
-        for body, factor in [step.inputs, step.inputs[::-1]][: 2 if step.name == "mul" else 1]:
-            if self._axes(factor).isdisjoint(axes) and (inner := self.plan(body, axes, depth + 1)):
-                scale = jnp.multiply if step.name == "mul" else jnp.divide
-                return lambda value: scale(inner(value), self._compact(factor, value))
+        orders = [step.inputs, step.inputs[::-1]] if step.name == "mul" else [step.inputs]
+        for body, factor in orders:
+            if self._axes(factor).isdisjoint(axes) and (plan := self.plan(body, axes, depth + 1)):
+                return functools.partial(self._scaled, step.name, plan, factor)
         left, right = step.inputs
         sizes = [self._size(each) * _LEAST_SAVING for each in step.inputs]
         shared = self._axes(left) & self._axes(right)
@@ -70,13 +74,17 @@ class Contractions:
             return lambda value: self._product(slot, axes, value)
         return None
 
+    def _scaled(self, name: str, plan: Plan, factor: int, value: Values) -> jax.Array:
+        scale = jnp.multiply if name == "mul" else jnp.divide
+        return scale(plan(value), self._compact(factor, value))
+
     def _small_sum(self, part: int, slot: int, axes: tuple[int, ...]) -> Any:
         """Like `plan`, for the slot or a part of it that mostly repeats itself."""
         if self._size(part) * _LEAST_SAVING > math.prod(self._shape(slot)) or not self._axes(
             part
         ) >= set(axes):
             return None
-        summed = tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
+        summed = self._summed_shape(slot, axes)
         return lambda value: jnp.broadcast_to(
             self._compact(part, value).sum(axes, keepdims=True), summed
         )
@@ -88,8 +96,8 @@ class Contractions:
             shape = [self._shape(slot)[axis] for axis in own]
             operands += [self._compact(factor, value).reshape(shape), own]
         kept = sorted(self._axes(slot) - set(axes))
-        summed = tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
-        product = jnp.einsum(*operands, kept, precision="highest")  # type: ignore[call-overload]
+        summed = self._summed_shape(slot, axes)
+        product = jnp.einsum(*operands, kept, precision="highest")
         return lax.broadcast_in_dim(product, summed, kept)
 
     def _compact(self, slot: int, value: Values, depth: int = 0) -> Any:
@@ -122,6 +130,9 @@ class Contractions:
     def _shape(self, slot: int) -> tuple[int, ...]:
         kind = self.graph.types[slot]
         return kind.shape if is_array_type(kind) else ()
+
+    def _summed_shape(self, slot: int, axes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(1 if axis in axes else n for axis, n in enumerate(self._shape(slot)))
 
     def _long_axes(self, slot: int) -> dict[int, int]:
         return {axis: length for axis, length in enumerate(self._shape(slot)) if length != 1}

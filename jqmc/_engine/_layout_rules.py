@@ -33,14 +33,22 @@ def _slice(params: Params, x: jax.Array) -> jax.Array:
     )
 
 
+def _concatenate(params: Params, *arrays: jax.Array) -> jax.Array:
+    return lax.concatenate(arrays, params["dimension"])
+
+
+def _stack(params: Params, *arrays: jax.Array) -> jax.Array:
+    return jnp.stack(arrays, params["axis"])
+
+
 LAYOUT_RULES: dict[str, Callable[..., Any]] = {
     "reshape": _reshape,
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda params, x: lax.squeeze(x, params["dimensions"]),
     "transpose": lambda params, x: lax.transpose(x, (*params["permutation"], x.ndim - 1)),
-    "concatenate": lambda params, *xs: lax.concatenate(xs, params["dimension"]),
-    "stack": lambda params, *xs: jnp.stack(xs, params["axis"]),
+    "concatenate": _concatenate,
+    "stack": _stack,
 }
 
 # These name their axes from the front, so they apply to the longer arrays as they are.

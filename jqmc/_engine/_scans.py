@@ -74,6 +74,8 @@ def split_body(scan: Step) -> tuple[list[Step], list[Step], list[int]]:
     early, late = [], []
     for step in body.steps:
         simple = all(inner.name in _SIMPLE for _, inner in body.walk([step]))
+        if from_rows.intersection(step.inputs):  # a row is repeated more cheaply at its own turn
+            simple &= _size(body, step.outputs) <= max(_size(body, [slot]) for slot in step.inputs)
         if not simple or waiting.intersection(step.inputs):
             waiting.update(step.outputs)
             late.append(step)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -151,7 +151,10 @@ def _minus_log(x: jax.Array) -> jax.Array:
 
 
 def _horner(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def _even_and_odd(coefficients: Sequence[float], x: jax.Array) -> jax.Array:

@@ -161,3 +161,18 @@ def test_a_block_of_double_precision_inside_jit():
 
     assert mean(1.0).dtype == np.float64
     np.testing.assert_allclose(np.asarray(mean(1.0)), np.e - 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "n"), [(1, 2**15), (4, 2**15), (8, 2**15), (200, 2**12), (9, 30)]
+)
+def test_sums_of_constants_are_exact_to_the_error_bar(outputs, n):
+    constants = np.random.default_rng(0).uniform(0.1, 1, outputs).astype("f4")
+    result = jqmc.estimate(KEY, lambda u: constants * (u[0] < 2), jqmc.iid(1), n, replicates=2)
+    assert (np.abs(result.value - constants) <= result.stderr).all()
+
+
+def test_the_idle_loop_is_behind_a_branch():
+    """XLA would lift the work out of a loop of no turns, and do it."""
+    program = jax.jit(jax.grad(ours(steep_sigmoid))).lower(0.5).compile()
+    assert program.as_text().count(" conditional(") == 1
