@@ -1,7 +1,8 @@
 """QuantLib's low-discrepancy Monte Carlo engines as peers, at equal numbers of paths.
 
 QuantLib takes one run of unrandomized Sobol' points, so it gives no error bar; ours are split among
-replicates. Each side makes its points and paths on the clock, with the same scheme and steps.
+replicates. Each side makes its points and paths on the clock, with the same steps. Our Asian
+paths are by PCA, which QuantLib lacks, and QuantLib uses one core.
 """
 
 import jax

@@ -1,5 +1,6 @@
 """The user's `params`, split into the floats to differentiate and the leaves to hold fixed."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 
 from jqmc._pytree import pytree, static
 from jqmc._settings import find_modules, find_settings
+
+_SWITCHES = ("inference", "deterministic")  # as Equinox and Flax name them
 
 
 @pytree
@@ -55,9 +58,14 @@ def check_params(params: Any) -> Parameters:
     leaves = [leaf for _, leaf in named]
     free = [_as_float(path, leaf) for path, leaf in named]
     for module in find_modules(structure):
-        # The floats of the module that the user names are what they ask about, whatever is
-        # beside them. Those of its parts may be settings, such as a rate of dropout.
-        settings = find_settings(module, leaves) if module.is_part else []
+        # A Python float may be a setting: the -inf that max pooling starts from, or the rate of a
+        # dropout layer, which is known by its switch. A flag of the user's own freezes nothing.
+        switched = any(getattr(named[i][0][-1], "name", "") in _SWITCHES for i in module.leaves)
+        settings = [
+            i
+            for i in (find_settings(module, leaves) if module.is_part else [])
+            if switched or math.isinf(leaves[i])
+        ]
         integers = [i for i in module.leaves if _is_plain_integer(leaves[i])]
         for i in {*settings, *(set(integers) - module.declared_floats)}:
             free[i] = None

@@ -417,3 +417,20 @@ class Negating(eqx.Module):
 def test_a_module_that_takes_its_settings_for_arrays(module):
     means = [jqmc.integrate(module(put, 3), jqmc.sobol(1), 4) for put in (True, False)]
     assert means == [-3, 3]
+
+
+class Leg(eqx.Module):
+    spot: float
+    call: bool = True
+
+
+class Book(eqx.Module):
+    leg: Leg
+
+
+def test_a_flag_does_not_freeze_the_floats_beside_it():
+    def f(u, book):
+        return 3 * book.leg.spot * book.leg.call + 0 * u[0]
+
+    _, gradient = jqmc.sensitivities(KEY, f, PS, 8, params=Book(Leg(2.0)))
+    assert gradient.value.leg.spot == 3

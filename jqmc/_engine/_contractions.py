@@ -5,6 +5,7 @@ Derivatives are full of them: the Jacobian of 200 payoffs in 49 volatilities is,
 product, that array is never made.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -30,6 +31,7 @@ class Contractions:
     def __init__(self, graph: Graph, steps: Sequence[Step]) -> None:
         self.graph = graph
         self.made_by = {step.outputs[0]: step for step in steps if len(step.outputs) == 1}
+        self.readers = collections.Counter(slot for step in steps for slot in step.inputs)
         self.varying: dict[int, frozenset[int]] = {}
         for slot, step in self.made_by.items():
             if step.name in ELEMENTWISE:
@@ -37,36 +39,38 @@ class Contractions:
             elif (places := self._places(slot)) is not None:
                 self.varying[slot] = frozenset(places[axis] for axis in self._axes(step.inputs[0]))
 
-    def plan(self, slot: int, axes: tuple[int, ...], depth: int = 0) -> Plan | None:
+    def plan(self, slot: int, axes: tuple[int, ...]) -> Plan | None:
         """A function that sums the slot over `axes`, and keeps them with length 1; or None."""
+        return self._search(slot, axes, 0, True)
+
+    def _search(self, slot: int, axes: tuple[int, ...], depth: int, whole: bool) -> Plan | None:
+        """`plan`. In a mere part of a sum, only an outer product counts as a find."""
         if slot not in self.made_by or depth > _DEEPEST or not self._axes(slot).issuperset(axes):
             return None
-        found = self._look_inside(slot, axes, depth) or self._small_sum(slot, slot, axes)
+        found = self._look_inside(slot, axes, depth + 1, whole)
+        if found is None and whole:
+            found = self._small_sum(slot, slot, axes)
         if found is None:
             return None
         return lambda value: jnp.broadcast_to(found(value), self._summed_shape(slot, axes))
 
-    def _look_inside(self, slot: int, axes: tuple[int, ...], depth: int) -> Plan | None:
+    def _look_inside(
+        self, slot: int, axes: tuple[int, ...], depth: int, whole: bool
+    ) -> Plan | None:
         step = self.made_by[slot]
         if (places := self._places(slot)) is not None:
             source = {place: axis for axis, place in places.items()}
-            inner = self.plan(step.inputs[0], tuple(source[axis] for axis in axes), depth + 1)
+            inner = self._search(step.inputs[0], tuple(source[axis] for axis in axes), depth, whole)
             summed = self._summed_shape(slot, axes)
             return None if inner is None else lambda value: _placed(inner(value), places, summed)
         if step.name in ("neg", "add", "add_any", "sub"):
-            parts: list[Any] = [self.plan(each, axes, depth + 1) for each in step.inputs]
-            if not any(parts):
-                return None
-            parts = [
-                f or self._small_sum(x, slot, axes) for f, x in zip(parts, step.inputs, strict=True)
-            ]
-            return (lambda value: step.apply(*(f(value) for f in parts))[0]) if all(parts) else None
+            return self._part_by_part(step, axes, depth)
         if step.name not in ("mul", "div"):
             return None
-        orders = [step.inputs, step.inputs[::-1]] if step.name == "mul" else [step.inputs]
-        for body, factor in orders:
-            if self._axes(factor).isdisjoint(axes) and (plan := self.plan(body, axes, depth + 1)):
-                return functools.partial(self._scaled, step.name, plan, factor)
+        for body, factor in [step.inputs, step.inputs[::-1]][: 1 + (step.name == "mul")]:
+            if self._axes(factor).isdisjoint(axes):
+                plan = self._search(body, axes, depth, whole)
+                return plan and functools.partial(self._scaled, step.name, plan, factor)
         left, right = step.inputs
         sizes = [self._size(each) * _LEAST_SAVING for each in step.inputs]
         shared = self._axes(left) & self._axes(right)
@@ -74,15 +78,35 @@ class Contractions:
             return lambda value: self._product(slot, axes, value)
         return None
 
+    def _part_by_part(self, step: Step, axes: tuple[int, ...], depth: int) -> Plan | None:
+        """The sum of a sum, if one part is an outer product.
+
+        Two plain arrays stay together: their difference may be exact where that of their sums
+        would not be.
+        """
+        # Through values that are read twice, the number of paths could double at every step.
+        if any(
+            self.readers[part] > 1 and self._size(part) == self._size(step.outputs[0])
+            for part in step.inputs
+        ):
+            return None
+        found = [self._search(part, axes, depth, False) for part in step.inputs]
+        if not any(found):
+            return None
+        parts = [
+            plan or self._small_sum(part, step.outputs[0], axes)
+            for plan, part in zip(found, step.inputs, strict=True)
+        ]
+        return (lambda value: step.apply(*(f(value) for f in parts))[0]) if all(parts) else None
+
     def _scaled(self, name: str, plan: Plan, factor: int, value: Values) -> jax.Array:
         scale = jnp.multiply if name == "mul" else jnp.divide
         return scale(plan(value), self._compact(factor, value))
 
     def _small_sum(self, part: int, slot: int, axes: tuple[int, ...]) -> Any:
         """Like `plan`, for the slot or a part of it that mostly repeats itself."""
-        if self._size(part) * _LEAST_SAVING > math.prod(self._shape(slot)) or not self._axes(
-            part
-        ) >= set(axes):
+        small = self._size(part) * _LEAST_SAVING <= math.prod(self._shape(slot))
+        if not (small and self._axes(part).issuperset(axes)):
             return None
         summed = self._summed_shape(slot, axes)
         return lambda value: jnp.broadcast_to(

@@ -73,6 +73,6 @@ def product(params: Params, left: Any, right: Any, left_varies: bool, right_vari
         return jnp.moveaxis(result, batch, -1)
     numbers = (right_summed, left_summed), (right_batch, left_batch)
     result = lax.dot_general(right, left, numbers, **options)
-    right_end = right.ndim - len(right_summed)
+    right_end = jnp.ndim(right) - len(right_summed)
     order = (*range(batch), *range(right_end, result.ndim - 1), *range(batch, right_end))
     return lax.transpose(result, (*order, result.ndim - 1))

@@ -5,6 +5,7 @@ They suit arrays whose last axis is long, as that of the points is.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ CUMULATIVE = {
 _LONGEST_PRODUCT = 2**10  # a product adds in sequence, so its rounding grows with the length
 _WORTH_STORING = 2**13
 _MOST_UNROLLED = 32
+_MOST_IN_SEQUENCE = 128  # more rows are added up in spans, or their rounding would add up too
 _SHORTEST_ROW = 64  # a loop over shorter rows spends its time on starting each turn
 
 
@@ -57,14 +59,26 @@ def multiply_rows(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
 def accumulate_rows(name: str, x: jax.Array, axis: int, reverse: bool) -> jax.Array:
     """A cumulative operation as a loop in place. XLA's own is several times slower."""
     (combine, neutral), rows = CUMULATIVE[name], x.shape[axis]
+    nothing = jnp.full_like(lax.index_in_dim(x, 0, axis), neutral)
 
-    def turn(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def turn(earlier: Any, k: jax.Array, state: Any) -> tuple[jax.Array, jax.Array]:
         (total, array), place = state, rows - 1 - k if reverse else k
         row = lax.dynamic_index_in_dim(array, place, axis, allow_negative_indices=False)
         total = combine(total, row)
-        return total, lax.dynamic_update_index_in_dim(
-            array, total, place, axis, allow_negative_indices=False
+        row = total if earlier is None else combine(earlier, total)
+        array = lax.dynamic_update_index_in_dim(
+            array, row, place, axis, allow_negative_indices=False
         )
+        return total, array
 
-    first = jnp.full_like(lax.index_in_dim(x, 0, axis), neutral)
-    return lax.fori_loop(0, rows, turn, (first, x))[1]
+    if rows <= _MOST_IN_SEQUENCE or name in ("cummax", "cummin"):
+        return lax.fori_loop(0, rows, functools.partial(turn, None), (nothing, x))[1]
+    length = math.isqrt(rows)
+
+    def span(number: jax.Array, state: Any) -> tuple[jax.Array, jax.Array]:
+        (earlier, array), first = state, number * length
+        last, each = jnp.minimum(first + length, rows), functools.partial(turn, earlier)
+        total, array = lax.fori_loop(first, last, each, (nothing, array))
+        return combine(earlier, total), array
+
+    return lax.fori_loop(0, -(-rows // length), span, (nothing, x))[1]

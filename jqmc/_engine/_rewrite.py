@@ -1,7 +1,7 @@
 """Faster or safer forms of some operations, for XLA's CPU backend.
 
 A block's program is rewritten last, after all differentiation, so only its values matter. Each
-form gives the same values up to rounding, NaN and infinity included.
+form gives the same values up to rounding and the order of a sum's terms, and loses no NaN.
 """
 
 import dataclasses

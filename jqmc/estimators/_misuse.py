@@ -5,11 +5,14 @@ All of it happens at trace time, and leaves the integrand's program as it is.
 
 import contextvars
 import inspect
+import pickle
+import random
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jqmc._checks import is_traced, warn
 from jqmc._jax import Graph, Recording, record
@@ -29,7 +32,8 @@ _BATCH = 37  # a prime, which is unlikely to fit the integrand's own arrays by c
 _USE_JAX = (
     "The point and the numbers in args are traced, so NumPy, math, float() and Python's `if` "
     "cannot read them. Use jnp.exp for np.exp or math.exp, and jnp.where for `if`; or call other "
-    "code through jax.pure_callback."
+    "code through jax.pure_callback. Close over an integer that sets a size or a number of steps, "
+    "instead of passing it in args."
 )
 _DROP_THE_BATCH = (
     "This f seems written for a batch of points, but jqmc vectorizes it. Write u[0] for u[:, 0], "
@@ -69,6 +73,7 @@ def call_integrand(f: Callable[..., Any], u: Any, *args: Any) -> Any:
         outcome = attempt((dim,))
         return None if isinstance(outcome, Exception) else outcome
 
+    host_state = _host_random_state()
     try:
         recording = record_on(u)
     except Exception as error:
@@ -91,10 +96,12 @@ def call_integrand(f: Callable[..., Any], u: Any, *args: Any) -> Any:
         warn(
             f"{message}, or end the slice at len(u) if it is meant to come out short.", UserWarning
         )
-    if _returns_fixed_draws(recording.graph, recording.graph.outputs[len(recording.findings) :]):
+    outputs = recording.graph.outputs[len(recording.findings) :]
+    if _returns_fixed_draws(recording.graph, outputs, _host_random_state() != host_state):
         warn(
-            "f returns a value that comes from a random key and not from the point u. Every point "
-            "sees the same draws, so they are not averaged and the error bar leaves them out. "
+            "f returns a value that comes from a random key or generator and not from the point u. "
+            "Every point sees the same draws, so they are not averaged and the error bar leaves "
+            "them out. "
             "Make each draw from a coordinate, as in jqmc.dist.normal(u[0]).",
             UserWarning,
         )
@@ -151,12 +158,20 @@ def _explain(error: Exception, advice: str) -> None:
         error.add_note(advice)
 
 
-def _returns_fixed_draws(graph: Graph, outputs: list[int]) -> bool:
-    """Whether an output depends on a key and not on the point.
+def _host_random_state() -> Any:
+    """What changes when something draws from `np.random` or `random`."""
+    state: Any = np.random.get_state(legacy=False)
+    return pickle.dumps(state), random.getstate()
+
+
+def _returns_fixed_draws(graph: Graph, outputs: list[int], drew_on_host: bool) -> bool:
+    """Whether an output depends on a key, or on such a draw, and not on the point.
 
     One that depends on both may be meant so: a fixed random projection, or a fixed dropout mask.
     """
     needed = set(outputs) - Staged(graph).varying
+    if drew_on_host and needed == set(outputs):
+        return True
     steps = []
     for step in reversed(graph.steps):
         if needed.intersection(step.outputs):

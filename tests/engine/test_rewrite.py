@@ -84,7 +84,7 @@ def test_an_outer_product_is_never_made():
     assert max(graph.types[step.outputs[0]].size for step in graph.steps) <= b.size
 
 
-@pytest.mark.parametrize("rows", [3, 40])
+@pytest.mark.parametrize("rows", [3, 40, 130])
 def test_reductions_and_cumulative_operations(rows):
     def function(x):
         cumulative = [
@@ -121,3 +121,30 @@ def test_a_scan_whose_draws_are_made_beforehand(reverse):
     check(function, u, np.float64(2))
     names = [step.name for step in trace(rewritten(function), u, 2.0)[0].steps]
     assert "log" in names
+
+
+@pytest.mark.parametrize(
+    "advance",
+    [lambda x, v: (x + v, v - x), lambda x, v: (x + 0.01 * x, v), lambda x, v: (x + x, v)],
+)
+def test_a_long_recurrence_stays_as_long(advance):
+    def function(a, b):
+        x, v = a[:, None] * b[None], 2 * a[:, None] * b[None]
+        for _ in range(40):
+            x, v = advance(x, v)
+        return x.sum(-1)
+
+    arrays = np.ones((2, 8, 64))
+    assert len(trace(rewritten(function), *arrays)[0].steps) < 200
+
+
+def test_a_residual_at_a_high_level_keeps_its_digits():
+    rng = np.random.default_rng(0)
+    data, fit = (1e4 + rng.normal(size=shape).astype("f4") for shape in [(200, 8, 1), (200, 1, 64)])
+    (found,) = jax.jit(rewritten(lambda a, b: (a - b).sum(0)))(data, fit)
+    np.testing.assert_allclose(found, (data.astype("f8") - fit).sum(0), atol=1e-4)
+
+
+def test_a_long_cumulative_sum_has_no_drift():
+    (found,) = jax.jit(rewritten(lambda x: x.cumsum(0)))(np.full((20_000, 64), 0.1, "f4"))
+    np.testing.assert_allclose(found[-1], 2000, rtol=5e-6)

@@ -89,6 +89,7 @@ def square_block(u, p):
     [
         (grad, steep_sigmoid, 0.5),
         (grad, nested, 1.0),
+        (grad, lambda u, p: jnp.dot(p * u, 2.0).sum(), 1.0),
         (grad, square_block, np.full(64, 0.5, "f4")),
         (grad_of_a_scaled_loss, small_float16, np.ones(8, "float16")),
         (jvp, lambda u, p: clip_tangent(p * u[0]), 1.0),

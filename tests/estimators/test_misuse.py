@@ -202,3 +202,9 @@ def test_the_user_s_own_errors_pass_unchanged(kind):
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         traced(lambda u: (jnp.sort(u)[:5], dist.normal(u)[1:]))
+
+
+def test_a_draw_from_numpy_gets_that_warning_too():
+    with pytest.warns(UserWarning, match="same draws"):
+        traced(lambda u: np.random.normal() ** 2)
+    traced(lambda u: np.random.normal(size=2) @ u)  # a fixed projection
