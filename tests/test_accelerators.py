@@ -64,6 +64,7 @@ PAIRS = [(name, method) for name, case in SETS.items() for method in (*case, ("d
 
 @pytest.mark.usefixtures("accelerator_plan")
 @pytest.mark.parametrize(("name", "method"), PAIRS)
+@pytest.mark.slow
 def test_point_sets_and_randomizations(name, method):
     ps, n, chosen = SETS[name][0](), SETS[name][1], getattr(randomize, method)
     lowers(lambda key, scale: jqmc.estimate(key, f, ps, n, args=(scale,), randomize=chosen).value)

@@ -67,6 +67,7 @@ def test_asian_variance_falls_like_n_to_the_minus_two():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_six_states_under_every_sort():
     exact = np.linalg.matrix_power(SIX_STATES, 25)[0]
     published = [0.074251, 0.161050, 0.200763, 0.173081, 0.207943, 0.182912]

@@ -70,6 +70,7 @@ def test_paths_and_cuts_of_random_graphs_against_enumeration(seed):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_conditioning_keeps_the_mean_for_every_law():
     arcs, means, _ = random_graph(1)
     laws = ["exponential", "normal", "lognormal"] * 3

@@ -57,6 +57,7 @@ def heston_call(strike, maturity, v0, kappa, theta, sigma, rho):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_lecuyer_asian_calls():
     market = black_scholes(s0=100, rate=0.05, volatility=0.5)
     call, binary = asian(100), digital(asian(100))
@@ -89,6 +90,7 @@ def test_black_scholes_formula_and_greeks():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_every_greek_of_a_geometric_asian():
     model = option(asian(95, geometric=True), STOCK, maturity=1.5, dates=[0.1, 0.7, 1])
     key, params = jax.random.key(0), model.params
@@ -193,6 +195,7 @@ def test_heston_paths_match_the_formula():
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_heston_pathwise_gradient_matches_the_formula():
     model = option(european(110), heston(s0=100, rate=0, steps=16, **CALM))
     key, ps = jax.random.key(0), jqmc.sobol(model.dim)

@@ -30,6 +30,7 @@ def assert_means(problems, expected, *, precision, n=2**12, bias=0.0):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_genz_means():
     options = {"difficulty": [0.5, 2, 1.3], "shift": [0.3, 0.6, 0.9]}
     problems = [models.genz(family, 3, **options) for family in FAMILIES]
@@ -87,6 +88,7 @@ def test_caflisch_reference_values():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_caflisch_feynman_kac_solves_its_equation():
     problems = [
         models.caflisch_feynman_kac(),

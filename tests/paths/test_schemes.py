@@ -68,6 +68,7 @@ def test_a_diagonal_diffusion_equals_its_matrix():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_sensitivities_of_a_long_scheme_match_its_exact_moment():
     steps = 100
 

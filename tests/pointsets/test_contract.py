@@ -136,6 +136,7 @@ def test_points_lie_strictly_inside(name, method):
 
 
 @every_pairing
+@pytest.mark.slow
 def test_each_point_is_uniform(name, method):
     for u in drawn(name, method).whole[:, [0, 1, -1]].swapaxes(0, 1).astype(float):
         assert stats.kstest(u, "uniform", axis=0).pvalue.min() > ALPHA
@@ -292,6 +293,7 @@ def test_a_balanced_block_does_not_warn(name, n, start):
         *(pytest.param(name, marks=pytest.mark.x64) for name in ("faure", "latin_hypercube")),
     ],
 )
+@pytest.mark.slow
 def test_the_block_loop_and_a_single_point_see_the_sampled_points(name):
     ps, n, traces = CASES[name].make(), CASES[name].n, []
 

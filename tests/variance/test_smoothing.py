@@ -25,6 +25,7 @@ def above_strike(u, spot):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_delta_and_gamma_of_a_european_digital_match_the_closed_form():
     f = preintegrate(above_strike, axis=1)
 

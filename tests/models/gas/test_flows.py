@@ -67,6 +67,7 @@ def test_shock_tube_approaches_euler(scheme):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_time_relaxed_reaches_the_fluid_limit_with_bounded_work():
     run = shock_tube(1e-12)
     noise = binned(run.particles)[1].mean()
