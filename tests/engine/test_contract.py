@@ -54,7 +54,6 @@ def scratch_bytes(function, *args):
     oracle.hessian,
     {
         "logaddexp": lambda u, p: jnp.logaddexp(u[0] * p.sum(), u[1] * p[0]),
-        "in_a_scan": lambda u, p: lax.scan(lambda c, t: (jax.nn.softplus(c * t), 0), u[0], p)[0],
         "in_a_checkpoint": lambda u, p: jax.checkpoint(jax.nn.log_sigmoid)(u * p.mean()),
         "of_parameters": lambda u, p: u[0] * jax.nn.softplus(p).sum(),
         "many_outputs": lambda u, p: jax.nn.softplus(jnp.outer(u, jnp.resize(p, 3))),
@@ -64,6 +63,22 @@ def scratch_bytes(function, *args):
 )
 def test_hessian_keeps_custom_jvp_rules(transformation, f, count, setup):
     oracle.assert_as_under_vmap(transformation, f, jnp.zeros(count), setup)
+
+
+@slow
+@x64
+@pytest.mark.parametrize("count", [2, 7])
+def test_hessian_of_a_rule_in_the_user_s_scan(count):
+    def f(u, p):
+        return lax.scan(lambda c, t: (jax.nn.softplus(c * t), 0), u[0], p)[0]
+
+    # Before JAX 0.12, reverse mode of the scan itself loses the rule, under `vmap` too. With few
+    # parameters we use forward mode, which keeps it.
+    outer = jax.jacfwd if count == 2 else jax.jacrev
+    u = jqmc.sample(jax.random.split(KEY, 1)[0], jqmc.sobol(2), 64)
+    expected = jax.jacfwd(outer(lambda p: jax.vmap(f, (0, None))(u, p).mean()))(jnp.zeros(count))
+    found = jax.hessian(mean(f, 64, replicates=1, block_size=16))(jnp.zeros(count))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @x32
