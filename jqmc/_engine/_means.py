@@ -52,8 +52,8 @@ def means_and_jacobians(
 ) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
     """Like `replicate_means`, for the pair of f(u, params) and its Jacobian in `params`.
 
-    No caller's mode applies here, so the cheaper one goes first. The Jacobian is finite wherever
-    reverse mode's is.
+    No caller's mode applies here, so the cheaper one goes first. Where the derivative drops
+    values, as that of `relu` does, reverse mode stands in for a forward pass that gives NaN.
     """
     integrand, parameters, seeds, outer = _trace(f, sample, options, params)
     inner: Any = jax.tree.structure(params)
@@ -71,7 +71,10 @@ def means_and_jacobians(
         if derivative is None or (real and not cheaper and not derivative.only_forward):
             return _reverse_jacobians(integrand, parameters, positions, seeds)
         found = _forward_jacobians(integrand, parameters, positions, seeds)
-        if not (real and forward.needs_check(integrand, derivative)):
+        # The pass for one entry of an array multiplies the others' infinite slopes by zero.
+        may_differ = derivative.selects or inputs > len(positions)
+        may_differ |= any(step.name == "scan" for step in integrand.program.point_steps)
+        if not (real and may_differ and forward.needs_check(integrand, derivative)):
             return found
         idle = forward.unless(forward.everywhere(forward.all_finite(found.jacobians)), seeds)
         other = _reverse_jacobians(integrand, parameters, positions, idle, silent=True)

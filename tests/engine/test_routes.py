@@ -111,9 +111,12 @@ def test_a_mean_that_is_linear_can_be_transposed():
     assert transposed(lambda p: jqmc.integrate(lambda u: p * u[0], PS, 4), 1.0) == 0.375
 
 
-def test_sensitivities_are_finite_where_reverse_mode_is():
-    gradient = jqmc.sensitivities(KEY, steep_sigmoid, PS, N, params=0.5, replicates=1)[1]
-    np.testing.assert_allclose(gradient.value, grad(plain(steep_sigmoid), 0.5), rtol=1e-4)
+def test_sensitivities_turn_to_reverse_mode_past_a_mask():
+    def f(u, a):
+        return jnp.sqrt(jax.nn.relu(a - u[0]))
+
+    gradient = jqmc.sensitivities(KEY, f, PS, N, params=0.5, replicates=1)[1]
+    np.testing.assert_allclose(gradient.value, grad(plain(f), 0.5), rtol=1e-4, equal_nan=False)
 
 
 def test_reverse_mode_in_few_parameters_needs_no_transpose():
