@@ -97,11 +97,13 @@ ESTIMATORS = {
 
 @pytest.mark.usefixtures("accelerator_plan")
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_estimators(name):
     lowers(lambda key, scale: ESTIMATORS[name](key, f, SOBOL, 64, args=(scale,)))
 
 
 @pytest.mark.usefixtures("accelerator_plan")
+@pytest.mark.slow
 def test_distributions_and_paths():
     def g(u, scale):
         path = jqmc.paths.brownian(dist.normal(u), scale * np.array([1, 2]))

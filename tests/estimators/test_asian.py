@@ -54,6 +54,7 @@ def test_price_and_variance_reduction(dates, method, log_n, published):
     assert published / 3 < factor < published * 3
 
 
+@pytest.mark.slow
 def test_plain_monte_carlo_has_the_textbook_variance():
     result = jqmc.estimate(KEY, asian, jqmc.iid(12), 256, args=("bridge",), replicates=1024)
     assert abs(result.value[0] - PRICE[12]) < 4 * result.stderr[0]
@@ -61,6 +62,7 @@ def test_plain_monte_carlo_has_the_textbook_variance():
     assert abs(variance / VARIANCE[12] - 1) < 4 * np.sqrt(2 / 1023)
 
 
+@pytest.mark.slow
 def test_greeks_of_the_geometric_average():
     times = np.arange(1, 13) / 12
 

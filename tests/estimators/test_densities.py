@@ -18,6 +18,7 @@ def normal(u, mean=0.0):
 
 @pytest.mark.x64
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_each_method_agrees_with_numpy_or_scipy(method):
     width, origin = 0.5, 0.1
     options = {"at": GRID, "method": method, "bandwidth": width, "origin": origin, "replicates": 1}

@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_ishigamis_indices_also_beside_a_large_mean_and_a_constant():
     model = jqmc.models.ishigami()
 

@@ -29,6 +29,7 @@ def random_graph(seed):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_reference_values_of_the_thirteen_arcs():
     late = [
         NETWORK.exceedance(90),

@@ -110,6 +110,7 @@ def test_simulation_matches_every_formula(dates, put):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_barriers_and_lookbacks_on_two_dates_against_quadrature():
     def next_price(s):
         return stats.lognorm(0.3 * 0.5**0.5, scale=s * np.exp(-0.015 / 2))
@@ -153,6 +154,7 @@ def test_baskets_against_margrabe_and_the_geometric_formula():
     assert_covers(result, [margrabe, 105, *exact(geometric, PAIR)], 1e-3)
 
 
+@pytest.mark.slow
 def test_heston_formula_against_adaptive_quadrature():
     strikes = np.array([60, 95, 100, 140.0])
 

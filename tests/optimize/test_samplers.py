@@ -24,6 +24,7 @@ def beyond(z, level):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_gaussian_finds_a_chance_of_one_in_a_million_from_nothing():
     chance, proposal = (
         stats.norm.sf(4.75),
@@ -54,6 +55,7 @@ def peak_or_corner(u, corner):
     ("corner", "exact", "plain"), [(False, 1, (0.04 * np.pi**0.5) ** -3), (True, 1e-3, 1e-3)]
 )
 @pytest.mark.x64
+@pytest.mark.slow
 def test_vegas_on_a_peak_and_on_a_corner_whose_rim_it_must_keep(corner, exact, plain):
     proposal = fit_vegas(KEY, peak_or_corner, jqmc.iid(3), 1024, args=(corner,))
     assert np.all(np.diff(proposal.edges) > 0)

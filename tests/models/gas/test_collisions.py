@@ -34,6 +34,7 @@ def cell_totals(particles):
 @pytest.mark.parametrize(
     ("scheme", "step"), [*((scheme, 0.01) for scheme in SCHEMES), (SCHEMES[2], 1e9)]
 )
+@pytest.mark.slow
 def test_each_cell_keeps_its_mass_momentum_and_energy(scheme, step):
     run = in_slab(scheme, 1e-30, 1e-30 / step)  # too short for anything to move
     assert (run.particles.velocity != SLAB.velocity).mean() > 0.9
