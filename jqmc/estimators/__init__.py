@@ -3,8 +3,9 @@
 from jqmc.estimators._convergence import convergence
 from jqmc.estimators._densities import estimate_cdf, estimate_density
 from jqmc.estimators._estimate import estimate, integrate
-from jqmc.estimators._functions import estimate_function, estimate_log
+from jqmc.estimators._functions import estimate_function
 from jqmc.estimators._indices import sobol_indices
+from jqmc.estimators._log import estimate_log
 from jqmc.estimators._multilevel import estimate_multilevel
 from jqmc.estimators._quantiles import estimate_cvar, estimate_quantile
 from jqmc.estimators._result import Estimate

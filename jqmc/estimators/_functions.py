@@ -1,4 +1,4 @@
-"""Smooth functions of means: ratios, variances, logarithms."""
+"""Smooth functions of means: ratios and variances."""
 
 import dataclasses
 from collections.abc import Callable
@@ -85,54 +85,6 @@ def delta_method(run: Run, g: Integrand, function: Callable[[Any], Any]) -> Esti
     sizes = jax.tree.map(lambda x, error: jnp.maximum(jnp.abs(x), jnp.abs(error)), values, errors)
     result = summarize(jax.tree.map(jnp.add, values, changes), n, dtype, sizes)
     return WholeEstimate(jax.tree.map(lambda x: x[0], values), result.stderr, result.replicates, n)
-
-
-def estimate_log(
-    key: jax.Array,
-    log_f: Callable[..., Any],
-    ps: PointSet,
-    n: int | None = None,
-    *,
-    args: tuple[Any, ...] = (),
-    replicates: int = 16,
-    randomize: Randomization | None = None,
-    dtype: DTypeLike | None = None,
-    **options: Any,
-) -> Estimate:
-    """Estimate log E[exp(log_f)], such as a log evidence, without overflow or underflow.
-
-    A first pass over the points finds the largest value, and a second averages the exponentials
-    relative to it. exp(value) is unbiased; the value itself is low by about stderr² / 2. A
-    standard error above 0.3 or so means that a few points carry the mean, and is not to be
-    trusted. The arguments are those of `estimate`.
-
-    Args:
-        log_f: The logarithm of the integrand: any pytree of real arrays, which may hold -inf.
-
-    Examples:
-        >>> import jax, jqmc
-        >>> result = jqmc.estimate_log(jax.random.key(0), lambda u: 1000 + u[0], jqmc.sobol(1), 256)
-        >>> round(float(result.value), 2)
-        1000.54
-    """
-    return _estimate_log(make_run(key, log_f, ps, n, args, replicates, randomize, dtype, options))
-
-
-@jit_with_functions
-@over_mesh
-def _estimate_log(run: Run) -> Estimate:
-    shift = log_scale(run, run.output)
-    return delta_method(
-        run,
-        lambda u: jax.tree.map(lambda x, top: jnp.exp(x - top), run.output(u), shift),
-        lambda means: jax.tree.map(lambda mean, top: jnp.log(mean) + top, means, shift),
-    )
-
-
-def log_scale(run: Run, log_g: Integrand) -> Any:
-    """What to subtract from `log_g` so that its largest exponential over the run is 1."""
-    largest = run.maximum(lambda u: check_real(log_g(u)))
-    return jax.tree.map(lambda top: jnp.where(jnp.isfinite(top), top, 0), largest)
 
 
 def check_real(output: Any) -> Any:

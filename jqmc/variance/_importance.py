@@ -15,7 +15,8 @@ from jqmc._checks import as_float, check_callable
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
-from jqmc.estimators._functions import delta_method, log_scale, unzip
+from jqmc.estimators._functions import delta_method, unzip
+from jqmc.estimators._log import log_scale
 from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Run, check_between, make_run
 from jqmc.pointsets._base import PointSet
