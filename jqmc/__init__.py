@@ -4,8 +4,9 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jqmc import estimators, pointsets, randomize
+from jqmc import adapters, estimators, pointsets, randomize
 from jqmc._checks import BalanceWarning
+from jqmc.adapters import *  # noqa: F403
 from jqmc.estimators import *  # noqa: F403
 from jqmc.pointsets import *  # noqa: F403
 from jqmc.randomize._sample import sample
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = ["BalanceWarning", "randomize", "sample"]
 __all__ += pointsets.__all__
 __all__ += estimators.__all__
+__all__ += adapters.__all__
 
 # Loaded on first use, so that importing jqmc does not wait for SciPy, Optax or matplotlib.
 _LAZY = (

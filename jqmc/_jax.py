@@ -14,7 +14,7 @@ import jax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 Tracer = jax.core.Tracer
 
@@ -55,6 +55,7 @@ class Step(NamedTuple):
     equation: JaxprEqn
     inputs: list[int]
     outputs: list[int]
+    calls: tuple[JaxprEqn, ...] = ()  # the `jit` calls that it was taken out of, outermost first
 
     @property
     def name(self) -> str:
@@ -95,6 +96,20 @@ class Step(NamedTuple):
                 return (frame.file_name, frame.line_num) if subscript else None
             callee = frame.file_name
         return None
+
+    def is_inside(self, function: str) -> bool:
+        """Whether the step comes from a jitted function of this name."""
+        return any(call.params["name"] == function for call in self.calls)
+
+    def stacks(self) -> Iterator[list[tuple[str, int, str]]]:
+        """The Python stacks that made each of its `calls`, and then the step itself.
+
+        A stack lists (file, line, function), innermost first. Inside a `jit` call it is that of
+        the first time that the function was traced.
+        """
+        for equation in (*self.calls, self.equation):
+            frames = getattr(equation.source_info.traceback, "frames", ())
+            yield [(frame.file_name, frame.line_num, frame.function_name) for frame in frames]
 
     def apply(self, *values: Any) -> list[Any]:
         primitive = self.equation.primitive
@@ -172,7 +187,9 @@ class Graph:
         self.constants[slot] = value
         return slot
 
-    def _inline(self, closed: Any, slots: dict[Any, int], steps: list[Step]) -> list[int]:
+    def _inline(
+        self, closed: Any, slots: dict[Any, int], steps: list[Step], calls: tuple[Any, ...] = ()
+    ) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False):
             if variable not in slots:
@@ -186,10 +203,10 @@ class Graph:
             if equation.primitive.name == "jit":
                 inner = equation.params["jaxpr"]
                 given = dict(zip(inner.jaxpr.invars, operands, strict=True))
-                results = self._inline(inner, given, steps)
+                results = self._inline(inner, given, steps, (*calls, equation))
             else:
                 results = [self._new_slot(variable.aval) for variable in equation.outvars]
-                steps.append(Step(equation, operands, results))
+                steps.append(Step(equation, operands, results, calls))
             slots.update(zip(equation.outvars, results, strict=True))
         return [slot(atom) for atom in jaxpr.outvars]
 
@@ -202,6 +219,18 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], A
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(like, args))
     return Graph(closed, constants_are_inputs=True), list(closed.consts), jax.tree.structure(shapes)
+
+
+def trace_pruned(function: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:
+    """Like `trace`, and without the dead code inside scans and branches, or their dead state."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(like, args))
+    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), True)
+    return Graph(jaxpr, constants_are_inputs=True), list(closed.consts), jax.tree.structure(shapes)
+
+
+def zero_tangent(x: Any) -> Any:
+    """What a `custom_jvp` rule with symbolic zeros returns for a result that does not move."""
+    return zero_from_primal(x, symbolic_zeros=True)
 
 
 def like(x: Any) -> Any:

@@ -16,6 +16,7 @@ LAYERS = [
     ["construct"],
     ["_engine"],
     ["estimators"],
+    ["adapters"],
     ["variance"],
     ["chains"],
     ["optimize"],
