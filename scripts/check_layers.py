@@ -1,4 +1,4 @@
-"""Fail if an import goes up the layers, into the engine, or round jqmc/_jax.py."""
+"""Fail if an import goes up the layers, into the engine, or round jqmc/_jax."""
 
 import ast
 import sys
@@ -25,7 +25,7 @@ LAYERS = [
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
-# The parts of JAX that change between releases. Only jqmc/_jax.py may name them.
+# The parts of JAX that change between releases. Only jqmc/_jax may name them.
 UNSTABLE = {"core", "custom_derivatives", "experimental", "extend", "interpreters"}
 
 
@@ -70,8 +70,8 @@ def faults():
                 and "".join(rest[1:]) not in interface
             ):
                 yield f"{path}:{line}: only the names in jqmc._engine.__all__ may be imported"
-            if root == "jax" and target in UNSTABLE and owner != "_jax.py":
-                yield f"{path}:{line}: jax.{target} may be used only in jqmc/_jax.py"
+            if root == "jax" and target in UNSTABLE and owner != "_jax":
+                yield f"{path}:{line}: jax.{target} may be used only in jqmc/_jax"
 
 
 if __name__ == "__main__":

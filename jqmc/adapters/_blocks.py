@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jqmc._jax import Graph, Step
 from jqmc.adapters._draws import Draw, find_draws
-from jqmc.adapters._folding import known_value
+from jqmc.adapters._folding import is_foldable, known_value
+from jqmc.adapters._key_tree import holds_keys
 
 SKIPPED = "skipped"  # the way of a step that was given no key of the simulator's
 
@@ -27,8 +28,8 @@ class Block:
         self.graph, self.context, self.order = graph, context, order
         self.draws = {id(draw.end): draw for draw in find_draws(graph)}
         for draw in self.draws.values():
-            draw.context = context
-        self.steps = [step for step in graph.steps if self._may_matter(step)]
+            draw.context, draw.in_rule = context, order > 0
+        self.steps = self._steps_that_matter()
         self.known = {
             slot: known_value(x, graph.types[slot]) for slot, x in graph.constants.items()
         }
@@ -75,9 +76,16 @@ class Block:
                     for block in blocks:
                         yield from block.unsteady_draws()
 
-    def _may_matter(self, step: Step) -> bool:
-        kinds = self.types([*step.inputs, *step.outputs])
-        return id(step) in self.draws or not all(map(is_inexact, kinds))
+    def _steps_that_matter(self) -> list[Step]:
+        """The draws, all that may touch a key, and the integer arithmetic that they read."""
+        needed, steps = set(self.graph.outputs), []
+        for step in reversed(self.graph.steps):
+            wanted = self.types(list(needed.intersection(step.outputs)))
+            has_keys = any(map(holds_keys, self.types(step.inputs)))
+            if id(step) in self.draws or has_keys or any(map(is_foldable, wanted)):
+                needed.update(step.inputs)
+                steps.append(step)
+        return steps[::-1]
 
 
 def is_inexact(kind: Any) -> bool:

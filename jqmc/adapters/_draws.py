@@ -39,6 +39,7 @@ class Draw:
         result: That result's type.
         digits: The binary digits of a uniform.
         context: The loops, branches and calls around it.
+        in_rule: Whether it runs only for a derivative.
         nodes: For each turn, the nodes of the keys, with a first axis for the sources.
         spans: For each turn, an integer's number of values, if known.
         times: For each turn, its place among all draws of the program.
@@ -52,6 +53,7 @@ class Draw:
     result: Any
     digits: int = 0
     context: tuple[Step, ...] = ()
+    in_rule: bool = False
     nodes: dict[Turn, np.ndarray] = dataclasses.field(default_factory=dict)
     spans: dict[Turn, np.ndarray | None] = dataclasses.field(default_factory=dict)
     times: dict[Turn, int] = dataclasses.field(default_factory=dict)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jqmc._checks import as_float, check_callable
+from jqmc._checks import as_float, check_callable, warn
 from jqmc.adapters._program import make_program
+from jqmc.estimators._misuse import host_random_state
 
 _PROGRAMS_KEPT = 16
 
@@ -69,7 +70,14 @@ def from_random(simulate: Callable[..., Any], *args: Any) -> KeyedIntegrand:
     check_callable("simulate", simulate, "simulate(key, *args)")
     name = getattr(simulate, "__name__", type(simulate).__name__)
     own_leaves, own_structure = jax.tree.flatten(args)
+    host_state = host_random_state()
     first = make_program(simulate, own_structure, own_leaves)
+    if host_random_state() != host_state:
+        warn(
+            f"{name} draws from np.random or random. That happens once, while it is traced, so "
+            "those draws are not averaged and the error bar leaves them out. Draw from the key.",
+            UserWarning,
+        )
     later: deque[Any] = deque(maxlen=_PROGRAMS_KEPT)
 
     def call(u: jax.Array, given: tuple[Any, ...]) -> Any:

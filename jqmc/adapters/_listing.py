@@ -37,7 +37,11 @@ def list_draws(
 ) -> str:
     """One line for each call of a sampler, and one for the seed."""
     placed: dict[tuple[str, str], list[np.ndarray]] = {}
-    for draw, table in sorted(allocation.tables.items(), key=lambda item: item[1].min()):
+    shown = np.zeros(allocation.count, bool)
+    for draw, table in sorted(allocation.tables.items(), key=lambda x: (x[1].min(), x[0].in_rule)):
+        if draw.in_rule and shown[table].all():
+            continue
+        shown[table] = True
         placed.setdefault(_origin((*draw.context, draw.sources[0])), []).append(table.ravel())
     rows = [(_runs(np.concatenate(tables)), *origin, "") for origin, tables in placed.items()]
     left = [
@@ -59,13 +63,15 @@ def list_draws(
 
 def _origin(steps: Sequence[Step]) -> tuple[str, str]:
     """The function of `jax.random` that made the last of these nested steps, and who called it."""
-    name, stack = steps[-1].name, []
+    name = steps[-1].name
+    frames: list[tuple[str, int, str]] = []
     for stack in (stack for step in steps for stack in step.stacks()):
+        frames = stack + frames  # JAX may end a stack where the trace of a body began
         ours = next((i for i, frame in enumerate(stack) if not frame[0].startswith(_JAX)), None)
         if samplers := [frame[2] for frame in stack[:ours] if frame[0].startswith(_SAMPLERS)]:
-            name = samplers[-1]
+            name = samplers[-1].lstrip("_")
             break
-    outside = [frame for frame in stack if not frame[0].startswith(_JAX)]
+    outside = [frame for frame in frames if not frame[0].startswith(_JAX)]
     callers = [frame for frame in outside if not frame[0].startswith(_LIBRARIES)] or outside
     return name, f"{os.path.basename(callers[0][0])}:{callers[0][1]}" if callers else ""
 

@@ -67,7 +67,7 @@ def function_and_rules(step: Step, kinds: Sequence[Any], order: int) -> list[Gra
 def call_with_rule(
     step: Step, replays: Sequence[Replay], draws: list[Any], inputs: Sequence[Any]
 ) -> list[Any]:
-    """The step's results. The rule gives their derivative in the inputs, and JAX that in `draws`."""
+    """The step's results. The rule differentiates them in the inputs, and JAX in `draws`."""
     build = _with_jvp if step.name == "custom_jvp_call" else _with_vjp
     return build(_free(step, list(map(jax.typeof, inputs))), *replays)(draws, list(inputs))
 

@@ -29,6 +29,7 @@ from jqmc.adapters._key_tree import (
 from jqmc.adapters._rules import function_and_rules
 
 _MOST_TURNS = 2**15  # of nested loops together; longer ones are not followed turn by turn
+_REJECTIONS = ("random_gamma", "random_poisson")  # these only split their key and draw
 
 
 class Tracker:
@@ -108,16 +109,17 @@ class Tracker:
         return self._give_up(block, step, operands) if results is None else results
 
     def _give_up(self, block: Block, step: Step, operands: list[Any]) -> list[Value]:
-        reason = Reason.LOOP if step.name in ("random_gamma", "while") else Reason.OPERATION
-        if step.name == "random_gamma":  # it only splits its key and draws
+        reason = Reason.LOOP if step.name in (*_REJECTIONS, "while") else Reason.OPERATION
+        if step.name in _REJECTIONS and not any(isinstance(x, Keys) for x in operands[1:]):
             self.tree.lose(operands[0].tags, reason)
         else:
             self.expose(operands)
         if id(step) not in self.opaque:
             names = {inner.name for _, inner in block.graph.walk([step])}
-            if names & {"random_bits", "random_gamma"}:
+            if names & {"random_bits", *_REJECTIONS}:
                 self.opaque[id(step)] = (*block.context, step), reason
-        return [_lost(kind, reason) for kind in block.types(step.outputs)]
+        kinds = block.types(step.outputs)
+        return [None if step.name in _REJECTIONS else _lost(kind, reason) for kind in kinds]
 
     def _derive(self, step: Step, operands: list[Any], kind: Any) -> list[Value] | None:
         """The steps that make keys from keys."""
@@ -225,7 +227,7 @@ class Tracker:
         def graphs() -> list[Graph]:
             return [Graph(step.params["body_jaxpr"]), Graph(step.params["cond_jaxpr"])]
 
-        is_steady = len(block.ways(step)) < 2
+        is_steady = len(block.ways(step)) < 2 and None not in block.ways(step)
         length = _count_turns(step, graphs(), operands, _turns_left(turn)) if is_steady else None
         body, test = block.enter(step, graphs, length)
         if length is None:

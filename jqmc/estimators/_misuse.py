@@ -40,8 +40,8 @@ _DROP_THE_BATCH = (
     "u.sum() for u.sum(axis=1) and len(u) for u.shape[1], or pass lambda u: f(u[None])[0]."
 )
 _DROP_THE_KEY = (
-    "This f seems to want a random key, but gets none. Make each draw from a coordinate: "
-    "jqmc.dist.normal(u[0]) in place of jax.random.normal(key)."
+    "This f seems to want a random key, but gets none. Pass jqmc.from_random(f, *args) in its "
+    "place, or make each draw from a coordinate: jqmc.dist.normal(u[0]) for jax.random.normal(key)."
 )
 
 
@@ -73,7 +73,7 @@ def call_integrand(f: Callable[..., Any], u: Any, *args: Any) -> Any:
         outcome = attempt((dim,))
         return None if isinstance(outcome, Exception) else outcome
 
-    host_state = _host_random_state()
+    host_state = host_random_state()
     try:
         recording = record_on(u)
     except Exception as error:
@@ -97,12 +97,12 @@ def call_integrand(f: Callable[..., Any], u: Any, *args: Any) -> Any:
             f"{message}, or end the slice at len(u) if it is meant to come out short.", UserWarning
         )
     outputs = recording.graph.outputs[len(recording.findings) :]
-    if _returns_fixed_draws(recording.graph, outputs, _host_random_state() != host_state):
+    if _returns_fixed_draws(recording.graph, outputs, host_random_state() != host_state):
         warn(
             "f returns a value that comes from a random key or generator and not from the point u. "
             "Every point sees the same draws, so they are not averaged and the error bar leaves "
-            "them out. "
-            "Make each draw from a coordinate, as in jqmc.dist.normal(u[0]).",
+            "them out. Draw from the key that jqmc.from_random passes to simulate(key, *args), or "
+            "make each draw from a coordinate, as in jqmc.dist.normal(u[0]).",
             UserWarning,
         )
     return recording.replay(u)
@@ -158,7 +158,7 @@ def _explain(error: Exception, advice: str) -> None:
         error.add_note(advice)
 
 
-def _host_random_state() -> Any:
+def host_random_state() -> Any:
     """What changes when something draws from `np.random` or `random`."""
     state: Any = np.random.get_state(legacy=False)
     return pickle.dumps(state), random.getstate()
