@@ -218,8 +218,12 @@ class _Chains:
         if len(self.readers[slot]) != 1 or slot in self.graph.outputs:
             return None
         (reader,) = self.readers[slot]
-        if reader.name != name or self.result(reader).shape != self.result(step).shape:
+        if reader.name not in (name, "reshape"):
             return None
+        if self.result(reader).shape != self.result(step).shape:
+            return None
+        if reader.name == "reshape":  # to the shape that it has
+            return None if reader.params["dimensions"] else self._next(reader, name, operand)
         in_order = reader.inputs[0] == slot or name in ("add", "max", "mul", "or")
         return reader if in_order and (operand is None or self._has(reader, operand)) else None
 

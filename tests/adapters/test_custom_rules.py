@@ -1,0 +1,88 @@
+"""Derivative rules are kept, and see the numbers that their function saw."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax, random
+
+import jqmc
+
+KEY = random.key(0)
+close = functools.partial(np.testing.assert_allclose, rtol=2e-5)
+
+
+# The rules are 10 times the true derivative, so that a dropped rule shows.
+def noisy_square(key, x):
+    return x**2 * random.uniform(key)
+
+
+with_jvp, with_vjp = jax.custom_jvp(noisy_square), jax.custom_vjp(noisy_square)
+with_jvp.defjvp(lambda p, t: (with_jvp(*p), 20 * p[1] * random.uniform(p[0]) * t[1]))
+with_vjp.defvjp(
+    lambda key, x: (with_vjp(key, x), (key, x)),
+    lambda saved, back: (None, 20 * saved[1] * random.uniform(saved[0]) * back),
+)
+each_rule = pytest.mark.parametrize("function", [with_jvp, with_vjp], ids=["jvp", "vjp"])
+
+
+@each_rule
+def test_derivatives_in_the_argument_and_in_the_point(function):
+    f, u = jqmc.from_random(function, 3.0), jnp.array([0.25])
+    assert f.dim == 1
+    close(f(u), 9 / 4)
+    close(jax.grad(f, 1)(u, 3.0), 15)
+    close(jax.grad(f)(u), 9)
+    close(jnp.hstack(jax.grad(f, (0, 1))(u, 3.0)), [9, 15])
+    close(jax.grad(jax.grad(f, 1), 1)(u, 3.0), 5)
+    close(jax.grad(jax.grad(f, 1))(u, 3.0), 60)
+
+
+@pytest.mark.x32
+@each_rule
+def test_in_a_scan_and_an_estimator(function):
+    def simulate(key, x):
+        return lax.map(lambda key: function(key, x), random.split(key, 3)).sum()
+
+    f = jqmc.from_random(simulate, 1.0)
+    _, slope = jqmc.sensitivities(KEY, f, jqmc.sobol(f.dim), 256, params=1.0)
+    assert f.dim == 3
+    np.testing.assert_allclose(slope.value, 30, atol=0.02)
+
+
+def test_a_draw_in_the_rule_alone():
+    noisy_back = jax.custom_vjp(lambda key, x: x)
+    noisy_back.defvjp(lambda key, x: (x, key), lambda key, g: (None, g * random.uniform(key)))
+
+    def simulate(key, x):
+        return noisy_back(random.fold_in(key, 1), x) * random.uniform(random.split(key)[1])
+
+    f = jqmc.from_random(simulate, 1.0)
+    assert f.dim == 1
+    close(jax.grad(f, 1)(jnp.array([0.25]), 1.0), 1 / 16)
+
+
+def test_a_rule_that_cannot_be_traced_in_advance_keeps_real_keys():
+    function = jax.custom_jvp(noisy_square)
+    function.defjvp(lambda p, t: (function(*p), random.uniform(p[0]) * t[1]), symbolic_zeros=True)
+    f = jqmc.from_random(lambda key, x: (function(key, x), random.uniform(key)), 1.0)
+    (value, drawn), (slope, _) = jax.jvp(lambda x: f(jnp.full(3, 0.3), x), (1.0,), (1.0,))
+    assert f.dim == 3
+    assert value == drawn == slope
+
+
+@pytest.mark.x32
+def test_a_fourth_derivative_is_refused():
+    f = functools.partial(jqmc.from_random(with_jvp, 1.0), jnp.array([0.5]))
+    for _ in range(4):
+        f = jax.jacfwd(f)
+    with pytest.raises(NotImplementedError, match="up to order 3"):
+        jax.eval_shape(f, 1.0)
+
+
+def test_a_checkpoint_stays_one():
+    f, u = jqmc.from_random(jax.checkpoint(noisy_square), 3.0), jnp.array([0.25])
+    close(jax.grad(f, 1)(u, 3.0), 1.5)
+    assert "prevent_cse" in str(jax.make_jaxpr(f)(u))
