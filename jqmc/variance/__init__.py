@@ -9,6 +9,7 @@ from jqmc.variance._rejection import acceptance_rejection, russian_roulette
 from jqmc.variance._rotation import active_subspace, rotate
 from jqmc.variance._smoothing import one_step_survival, preintegrate
 from jqmc.variance._strata import estimate_stratified
+from jqmc.variance._tune import tune
 
 __all__ = [
     "acceptance_rejection",
@@ -26,4 +27,5 @@ __all__ = [
     "preintegrate",
     "rotate",
     "russian_roulette",
+    "tune",
 ]
