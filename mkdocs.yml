@@ -24,6 +24,10 @@ plugins:
 nav:
   - Getting started: index.md
   - Coming from SciPy, QMCPy or PyTorch: migrating.md
+  - Your own simulator:
+      - Keyed simulators: keyed-simulators.md
+      - Neural networks: neural-networks.md
+      - NumPyro: numpyro.md
   - Guide:
       - Point sets: point-sets.md
       - Error bars: error-bars.md

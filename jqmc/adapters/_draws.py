@@ -24,6 +24,7 @@ from jqmc.dist._normal import standard_normal
 # A float32 coordinate has 23 random digits, and folding or reflecting it may cost one.
 TRUSTED_DIGITS = 22
 _FEW_VALUES = 32  # an integer with so few values is read off its coordinate alone
+_ON_CONSTANTS = ("broadcast_in_dim", "convert_element_type", "pvary", "sub")
 
 # For each enclosing loop: the turn and the number of turns, or None if they are not counted.
 Turn = tuple[tuple[int, int] | None, ...]
@@ -239,7 +240,7 @@ class _Chains:
             is_number = not is_traced(value) and np.size(value) == 1
             return np.asarray(value, dtype).reshape(()) if is_number else None
         step = self.makers.get(slot)
-        if step is None or step.name not in ("broadcast_in_dim", "convert_element_type", "sub"):
+        if step is None or step.name not in _ON_CONSTANTS:
             return None
         numbers = [self._number(each) for each in step.inputs]
         if any(number is None for number in numbers):

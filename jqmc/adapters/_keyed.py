@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jqmc._checks import as_float, check_callable, warn
+from jqmc._jax import varying_axes
 from jqmc.adapters._program import make_program
 from jqmc.estimators._misuse import host_random_state
 
@@ -71,7 +72,7 @@ def from_random(simulate: Callable[..., Any], *args: Any) -> KeyedIntegrand:
     name = getattr(simulate, "__name__", type(simulate).__name__)
     own_leaves, own_structure = jax.tree.flatten(args)
     host_state = host_random_state()
-    first = make_program(simulate, own_structure, own_leaves)
+    first = make_program(simulate, own_structure, own_leaves, frozenset())
     if host_random_state() != host_state:
         warn(
             f"{name} draws from np.random or random. That happens once, while it is traced, so "
@@ -81,12 +82,13 @@ def from_random(simulate: Callable[..., Any], *args: Any) -> KeyedIntegrand:
     later: deque[Any] = deque(maxlen=_PROGRAMS_KEPT)
 
     def call(u: jax.Array, given: tuple[Any, ...]) -> Any:
-        if not given:
+        axes = varying_axes(u)
+        if not given and not axes:
             return first(u, own_leaves)
-        leaves, structure = jax.tree.flatten(given)
-        program = next((each for each in (first, *later) if each.fits(structure, leaves)), None)
-        if program is None:
-            program = make_program(simulate, structure, leaves)
+        leaves, structure = jax.tree.flatten(given) if given else (own_leaves, own_structure)
+        fitting = (each for each in (first, *later) if each.fits(structure, leaves, axes))
+        if (program := next(fitting, None)) is None:
+            program = make_program(simulate, structure, leaves, axes)
             later.append(program)
         if program.dim > first.dim:
             raise ValueError(

@@ -15,12 +15,14 @@ from jqmc.adapters._blocks import Block
 from jqmc.adapters._folding import known_value
 from jqmc.adapters._key_tree import Keys
 from jqmc.adapters._listing import list_draws
-from jqmc.adapters._replay import run_on_point
+from jqmc.adapters._replay import as_key, run_on_point
 from jqmc.adapters._tracking import Tracker
 
 
 class Program:
     """`simulate` for arguments like these leaves, of which the `static` ones are not traced.
+
+    Under `shard_map`, its key differs over the same `axes` as the point does.
 
     Attributes:
         dim: The coordinates that it reads.
@@ -32,19 +34,20 @@ class Program:
         simulate: Callable[..., Any],
         structure: Any,
         leaves: Sequence[Any],
+        axes: frozenset[str],
         static: set[int],
         legacy: bool,
     ) -> None:
         self._structure, self._static = structure, {i: leaves[i] for i in static}
         self._types = list(map(like, self._traced(leaves)))
-        self._partitionable = jax.threefry_partitionable.value
+        self._partitionable, self._axes = jax.threefry_partitionable.value, axes
 
         def call(key: jax.Array, traced: list[Any]) -> Any:
             values = iter(traced)
             args = (leaf if i in static else next(values) for i, leaf in enumerate(leaves))
             return simulate(jax.random.key_data(key) if legacy else key, *structure.unflatten(args))
 
-        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        key = as_key(np.zeros(2, np.uint32), axes)
         self._graph, self._closed_over, self._output = trace_pruned(call, key, self._types)
 
     def follow_keys(self) -> "Program":
@@ -67,10 +70,11 @@ class Program:
         self._run = jax.jit(from_random)
         return self
 
-    def fits(self, structure: Any, leaves: Sequence[Any]) -> bool:
+    def fits(self, structure: Any, leaves: Sequence[Any], axes: frozenset[str]) -> bool:
         """Whether it was traced for arguments like these."""
         return (
             structure == self._structure
+            and axes == self._axes
             and jax.threefry_partitionable.value == self._partitionable
             and all(_is_same(leaves[i], leaf) for i, leaf in self._static.items())
             and all(isinstance(leaf, TRACEABLE) for leaf in self._traced(leaves))
@@ -84,13 +88,15 @@ class Program:
         return [leaf for i, leaf in enumerate(leaves) if i not in self._static]
 
 
-def make_program(simulate: Callable[..., Any], structure: Any, leaves: Sequence[Any]) -> Program:
+def make_program(
+    simulate: Callable[..., Any], structure: Any, leaves: Sequence[Any], axes: frozenset[str]
+) -> Program:
     """Trace as many leaves as `simulate` allows, with a typed key if it takes one."""
     errors = []
     for legacy in (False, True):
         for static in _choices_of_static(structure, leaves):
             try:
-                program = Program(simulate, structure, leaves, static, legacy)
+                program = Program(simulate, structure, leaves, axes, static, legacy)
             except Exception as error:
                 errors.append((not legacy, len(static), error))
             else:

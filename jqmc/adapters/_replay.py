@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jqmc._jax import Step
+from jqmc._jax import Step, vary_over, varying_axes
 from jqmc.adapters._allocation import SEED_COORDINATES, Allocation
 from jqmc.adapters._blocks import Block
 from jqmc.adapters._draws import TRUSTED_DIGITS, Draw, leading_digits
@@ -30,7 +30,11 @@ def run_on_point(root: Block, allocation: Allocation, u: jax.Array, inputs: Any)
         words = _seed(lax.slice_in_dim(u, allocation.count, allocation.count + SEED_COORDINATES))
     else:
         words = jnp.zeros(2, jnp.uint32)
-    return _replay(root, prepared, [jax.random.wrap_key_data(words, impl="threefry2x32"), *inputs])
+    return _replay(root, prepared, [as_key(words, varying_axes(u)), *inputs])
+
+
+def as_key(words: Any, axes: frozenset[str]) -> jax.Array:
+    return jax.random.wrap_key_data(vary_over(axes, words), impl="threefry2x32")
 
 
 def _seed(u: jax.Array) -> jax.Array:

@@ -31,7 +31,9 @@ def function_and_rules(step: Step, kinds: Sequence[Any], order: int) -> list[Gra
     function = Graph(step.params["call_jaxpr"])
     if order == _HIGHEST_ORDER:
         return [function]
-    if step.params["symbolic_zeros"]:  # it is another rule for each choice of what moves
+    # A rule is traced as if all its floats moved. One that asks which do, around a loop, is a
+    # solver's adjoint: it would be slow to trace, and then slow to run.
+    if step.params["symbolic_zeros"] and any(each.name == "while" for _, each in function.walk()):
         return []
     free, results = _free(step, kinds), [function.types[slot] for slot in function.outputs]
     floats = _floats(results)

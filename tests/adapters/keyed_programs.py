@@ -13,6 +13,11 @@ from jax import lax, random
 TURNS = 3
 
 
+def quick_jit(function):
+    """These tests spend their time compiling Threefry, which needs no optimizing."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def make_program(seed):
     """`simulate(key, data)`, where `data` holds three integers below 3."""
     shape = host.Random(seed)

@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,11 @@ with_vjp.defvjp(
     lambda key, x: (with_vjp(key, x), (key, x)),
     lambda saved, back: (None, 20 * saved[1] * random.uniform(saved[0]) * back),
 )
-each_rule = pytest.mark.parametrize("function", [with_jvp, with_vjp], ids=["jvp", "vjp"])
+filtered = eqx.filter_custom_jvp(noisy_square)
+filtered.def_jvp(lambda p, t: (filtered(*p), 20 * p[1] * random.uniform(p[0]) * t[1]))
+each_rule = pytest.mark.parametrize(
+    "function", [with_jvp, with_vjp, filtered], ids=["jvp", "vjp", "symbolic zeros"]
+)
 
 
 @each_rule
@@ -40,7 +45,8 @@ def test_derivatives_in_the_argument_and_in_the_point(function):
     close(jax.grad(jax.grad(f, 1))(u, 3.0), 60)
 
 
-@pytest.mark.x32
+@pytest.mark.x64
+@pytest.mark.slow
 @each_rule
 def test_in_a_scan_and_an_estimator(function):
     def simulate(key, x):
@@ -65,9 +71,16 @@ def test_a_draw_in_the_rule_alone():
 
 
 def test_a_rule_that_cannot_be_traced_in_advance_keeps_real_keys():
-    function = jax.custom_jvp(noisy_square)
-    function.defjvp(lambda p, t: (function(*p), random.uniform(p[0]) * t[1]), symbolic_zeros=True)
-    f = jqmc.from_random(lambda key, x: (function(key, x), random.uniform(key)), 1.0)
+    @eqx.filter_custom_jvp
+    def function(key, x, fixed):
+        return fixed * noisy_square(key, x)
+
+    @function.def_jvp
+    def rule(primals, tangents):
+        assert tangents[2] is None
+        return function(*primals), random.uniform(primals[0]) * tangents[1]
+
+    f = jqmc.from_random(lambda key, x: (function(key, x, jnp.ones(())), random.uniform(key)), 1.0)
     (value, drawn), (slope, _) = jax.jvp(lambda x: f(jnp.full(3, 0.3), x), (1.0,), (1.0,))
     assert f.dim == 3
     assert value == drawn == slope

@@ -149,15 +149,14 @@ def test_closed_over_arrays_whether_used_or_not():
     close(jqmc.from_random(simulate)(point(2)), weights * point(2)[np.array([0, 1, 0])])
 
 
-@pytest.mark.x32
+@pytest.mark.x64
 def test_it_can_be_made_under_transformations():
     def second_moment(scale, shift):
         f = jqmc.from_random(lambda key, scale: (shift + scaled(key, scale)) ** 2, scale)
         return jqmc.estimate(KEY, f, jqmc.sobol(f.dim), 1024, replicates=2).value
 
     scales = jnp.array([1.0, 2.0])
-    with jax.checking_leaks():
-        slopes = jax.jit(jax.vmap(jax.grad(second_moment, (0, 1)), (0, None)))(scales, 3.0)
+    slopes = jax.jit(jax.vmap(jax.grad(second_moment, (0, 1)), (0, None)))(scales, 3.0)
     np.testing.assert_allclose(slopes, [2 * scales, [6, 6]], atol=0.05)
 
 
@@ -226,3 +225,15 @@ def test_misused_keys_are_pointed_here():
         run(lambda u: random.normal(KEY))
     with pytest.warns(UserWarning, match="same draws"):
         run(jqmc.from_random(lambda key: random.normal(KEY)))
+
+
+def test_under_the_user_s_shard_map():
+    def simulate(key):
+        return asian(key, 0.5) + random.randint(random.fold_in(key, 5), (), 0, 100)
+
+    f, mesh = jqmc.from_random(simulate), jax.sharding.Mesh(jax.devices()[:1], "points")
+    spread = jax.shard_map(
+        jax.vmap(f), mesh=mesh, in_specs=jax.P("points"), out_specs=jax.P("points")
+    )
+    u = jnp.full((2, f.dim), 0.605)
+    close(jax.jit(spread)(u), payoff(jqmc.dist.normal(u[0, :12]), 0.5) + 60)

@@ -8,6 +8,7 @@ from jax import random
 from scipy import stats
 
 import jqmc
+from tests.adapters.keyed_programs import quick_jit
 
 KEY, N = random.key(0), 2**14
 LEVEL = 1e-5  # of each test; there are about 300
@@ -88,7 +89,7 @@ QUICK = {"normal", "randint", "randint wide", "bits", "uniform and normal", "two
 
 
 def cases(samplers):
-    slow = pytest.mark.slow
+    slow = pytest.mark.slow, pytest.mark.x64
     return [pytest.param(name, marks=() if name in QUICK else slow) for name in samplers]
 
 
@@ -99,8 +100,8 @@ def assert_same_law(sampler):
         return jnp.concatenate([x.ravel().astype(float) for x in jax.tree.leaves(sampler(key))])
 
     f = jqmc.from_random(simulate)
-    ours = jax.jit(jax.vmap(f))(np.random.default_rng(0).random((N, f.dim)))
-    both = np.concatenate([ours, jax.jit(jax.vmap(simulate))(random.split(KEY, N))])
+    ours = quick_jit(jax.vmap(f))(np.random.default_rng(0).random((N, f.dim)))
+    both = np.concatenate([ours, quick_jit(jax.vmap(simulate))(random.split(KEY, N))])
     assert np.isfinite(both).all()
     ranks = stats.rankdata(both.astype(np.float32), axis=0).T
     pairs = [ranks[0] + ranks[1], ranks[0] - ranks[1]] if len(ranks) > 1 else []
@@ -121,7 +122,6 @@ def test_samplers_that_need_coordinates_alone(name):
     assert "pseudo-random" not in str(assert_same_law(BY_INVERSION[name]))
 
 
-@pytest.mark.x32
 @pytest.mark.parametrize("name", cases(WITH_A_SEED))
 def test_samplers_that_need_a_seed(name):
     assert "seed" in str(assert_same_law(WITH_A_SEED[name]))
@@ -136,7 +136,7 @@ def test_the_joint_law_of_unlike_draws(name):
 def test_integers_are_stratified(span):
     f = jqmc.from_random(lambda key: random.randint(key, (), 0, span))
     u = jqmc.sample(KEY, jqmc.sobol(f.dim), 2**16)
-    counts = np.bincount(jax.jit(jax.vmap(f))(u), minlength=span)
+    counts = np.bincount(quick_jit(jax.vmap(f))(u), minlength=span)
     assert len(counts) == span
     assert np.abs(counts - 2**16 / span).max() < 2
 
@@ -144,7 +144,7 @@ def test_integers_are_stratified(span):
 def test_a_range_that_is_only_known_later():
     f = jqmc.from_random(lambda key, n: random.randint(key, (), 0, n, "int32"), 6)
     u = jqmc.sample(KEY, jqmc.sobol(f.dim), N)
-    draw = jax.jit(jax.vmap(f, (0, None)))
+    draw = quick_jit(jax.vmap(f, (0, None)))
     assert np.ptp(np.bincount(draw(u, 10))) <= 3
     assert np.all(draw(u, 0) == 0)
     # The last digits of a large integer are no coordinate's.
