@@ -1,11 +1,13 @@
 """Importance sampling, with the weights kept as logarithms."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 
@@ -16,7 +18,7 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._functions import delta_method, unzip
-from jqmc.estimators._log import log_scale
+from jqmc.estimators._log import largest_logs, log_error, log_of_mean, relative_weight
 from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Run, check_between, make_run
 from jqmc.pointsets._base import PointSet
@@ -53,7 +55,9 @@ def importance_sampling(f: Callable[..., Any], proposal: Proposal) -> Callable[.
 
 def _reweighted(f: Callable[..., Any], proposal: Proposal, u: jax.Array, *args: Any) -> Any:
     x, log_weight = _draw(proposal, u, args)
-    return weighted(as_summable(f(x, *args), u.dtype), jnp.exp(log_weight), log_weight == -jnp.inf)
+    # In two halves, since the weight may be out of the floats' range while the product is not.
+    root, output = jnp.exp(log_weight / 2), as_summable(f(x, *args), u.dtype)
+    return weighted(output, root, log_weight == -jnp.inf, times=2)
 
 
 def _draw(proposal: Proposal, u: jax.Array, args: tuple[Any, ...]) -> tuple[Any, jax.Array]:
@@ -69,13 +73,18 @@ def _draw(proposal: Proposal, u: jax.Array, args: tuple[Any, ...]) -> tuple[Any,
     return pair[0], log_weight
 
 
-def weighted(output: Any, weight: jax.Array, impossible: jax.Array) -> Any:
-    """The output times the weight; zero at an impossible point, where it may be undefined."""
+def weighted(output: Any, weight: jax.Array, impossible: jax.Array, times: int = 1) -> Any:
+    """The output times weight^times; zero at an impossible point, where it may be undefined."""
 
     def product(x: jax.Array) -> jax.Array:
+        finite = jnp.isfinite(x)
         # A finite value stays, for the derivative of a weight that is about to leave zero.
-        kept = jax.lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0))
-        return jnp.where(impossible, kept, x) * weight
+        x = jnp.where(impossible, lax.stop_gradient(jnp.where(finite, x, 0)), x)
+        # Through the weight, an entry that is not finite would spoil the others' gradients.
+        factor = jnp.where(finite, weight, lax.stop_gradient(weight))
+        for _ in range(times):
+            x = x * factor
+        return x
 
     return jax.tree.map(product, output)
 
@@ -172,19 +181,37 @@ def estimate_weighted(
 @jit_with_functions
 @over_mesh
 def _estimate_weighted(run: Run, proposal: Proposal, *, normalize: bool) -> WeightedEstimate:
-    top = log_scale(run, lambda u: _draw(proposal, u, run.args)[1])
+    best = largest_logs(run, lambda u: _draw(proposal, u, run.args)[1])
+    top = best[-1]
 
     def terms(u: jax.Array) -> Any:
         x, log_weight = _draw(proposal, u, run.args)
-        weight = jnp.exp(log_weight - top)
-        return weighted(run.output(x), weight, log_weight == -jnp.inf), weight, weight**2
+        weight = relative_weight(log_weight, top)
+        total = weighted(run.output(x), weight, log_weight == -jnp.inf)
+        return total, lax.stop_gradient(jax.tree.map(jnp.abs, total)), weight, weight**2
 
     def statistics(means: Any) -> Any:
-        total, weight, square = means
-        value = jax.tree.map(lambda x: x / weight if normalize else x * jnp.exp(top), total)
-        return value, jnp.log(weight) + top, float(run.evaluations) * weight**2 / square
+        total, size, weight, square = means
+        never = jnp.zeros((), bool)
+        if normalize:
+            value, size = weighted((total, size), 1 / weight, never)
+        else:
+            value, size = weighted((total, size), jnp.exp(top / 2), never, times=2)
+        return value, size, log_of_mean(weight, top), float(run.evaluations) * weight**2 / square
 
-    mean, log_normalizer, size = unzip(delta_method(run, terms, statistics))
+    mean, sizes, log_normalizer, effective = unzip(delta_method(run, terms, statistics))
+    # Large log weights are rounded coarsely. That biases the mean by about the rounding's square.
+    rounding = jnp.where(jnp.isfinite(top), jnp.finfo(top.dtype).eps * jnp.abs(top) / 2, 0)
+    stderr = jax.tree.map(
+        lambda error, size: jnp.maximum(
+            error, lax.stop_gradient(size * jnp.minimum(rounding, 1) ** 2)
+        ),
+        mean.stderr,
+        sizes.value,
+    )
+    error = log_error(log_normalizer.stderr, best)
     return WeightedEstimate(
-        **vars(mean), effective_sample_size=size.value, log_normalizer=log_normalizer
+        **vars(dataclasses.replace(mean, stderr=stderr)),
+        effective_sample_size=effective.value,
+        log_normalizer=dataclasses.replace(log_normalizer, stderr=error),
     )

@@ -59,7 +59,9 @@ def _scored(f: Callable[..., Any], baseline: Any, u: jax.Array, *args: Any) -> A
                 f"baseline must be a number or have the output's shape {x.shape}, "
                 f"got shape {jnp.shape(centre)}."
             )
-        return x + (x - jnp.asarray(centre, x.dtype)) * excess.astype(x.dtype)
+        # Through the score, an entry that is not finite would spoil the others' gradients.
+        deviation = jnp.where(jnp.isfinite(x), x - jnp.asarray(centre, x.dtype), 0)
+        return x + deviation * excess.astype(x.dtype)
 
     return jax.tree.map(scored, output, per_output("baseline", baseline, output))
 
