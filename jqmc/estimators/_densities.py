@@ -18,10 +18,10 @@ from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, check_between, make_run, per_output
+from jqmc.estimators._windows import Window, sorted_pilot
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
-_PILOT = 1024
 _SHIFTS = 16
 # The bandwidth c σ N^e that is best for N independent normal values, as (c, e), and the standard
 # deviation of the estimator's kernel in bandwidths. The rules are Scott's.
@@ -29,7 +29,6 @@ _RULES = {
     "histogram": (3.49, -1 / 3, 0.41),
     "polygon": (2.15, -1 / 5, 0.5),
     "ash": (2.576, -1 / 5, 0.41),
-    "kernel": (1.06, -1 / 5, 1.0),
 }
 
 
@@ -49,14 +48,15 @@ def estimate_cdf(
 ) -> Estimate:
     """Estimate P[f ≤ at] without bias, for each entry of the output of `f`.
 
-    An indicator has no derivative, so derivatives are those of the CDF smoothed by a Gaussian
-    kernel, with a bias of the order of bandwidth². The other arguments, and the `options`
-    (`block_size`, `mesh`, `progress`), are those of `estimate`.
+    An indicator has no derivative, so derivatives are those of the CDF smoothed by the kernel of
+    `estimate_density`, with a bias of the order of its width². They need a few dozen values on
+    each side of `at`. The other arguments, and the `options` (`block_size`, `mesh`, `progress`),
+    are those of `estimate`.
 
     Args:
         at: A number or an array. Its axes follow the output's in the result.
-        bandwidth: The kernel's standard deviation, for derivatives only; by default as in
-            `estimate_density`.
+        bandwidth: For derivatives only: the standard deviation of a Gaussian kernel, in place of
+            one whose width follows the sample.
 
     Examples:
         >>> import jax, jqmc
@@ -89,7 +89,14 @@ class DensityEstimate(Estimate):
             exact = per_output("exact", exact(self.at) if callable(exact) else exact, self.value)
             errors = jax.tree.map(lambda x, y: x - jnp.broadcast_to(y, x.shape), self.value, exact)
         order = jnp.argsort(self.at)
-        return jax.tree.map(lambda x: jnp.trapezoid(x[..., order] ** 2, self.at[order]), errors)
+        roots = jnp.sqrt(jnp.diff(lax.stop_gradient(self.at[order])) / 2)
+
+        def integral(x: jax.Array) -> jax.Array:
+            # The square of a density may be out of range where its integral is not.
+            x, root = x[..., order], lax.broadcast_to_rank(roots, x.ndim)
+            return ((x[..., 1:] * root) ** 2 + (x[..., :-1] * root) ** 2).sum(axis=-1)
+
+        return jax.tree.map(integral, errors)
 
 
 def estimate_density(
@@ -116,13 +123,14 @@ def estimate_density(
 
     Args:
         at: A number or an array. Its axes follow the output's in the result.
-        method: "kernel" (Gaussian); "histogram"; "polygon", which joins the histogram's bin
+        method: "kernel"; "histogram"; "polygon", which joins the histogram's bin
             centres; "ash", the average of 16 shifted histograms; or "conditional". For the last,
             `f(u, x, *args)` must return P[X ≤ x | u], continuous in the number x, and its
             derivative in x is averaged.
-        bandwidth: The width of a bin, or the kernel's standard deviation. The default is the best
-            for n * replicates independent normal values with the spread of a pilot sample. RQMC
-            often does better with less.
+        bandwidth: The width of a bin, or the standard deviation of a Gaussian kernel. By default
+            bins are the best for n * replicates independent normal values with the spread of a
+            pilot, and the kernel is a biweight whose width follows the values around each point
+            of `at`, and which stops short of atoms. RQMC often does better with less.
         origin: An edge of a bin. Bins are closed on the left.
 
     Returns:
@@ -137,7 +145,7 @@ def estimate_density(
         >>> result.value.tolist()
         [0.5, 1.5]
     """
-    check_choice("method", method, [*_RULES, "conditional"])
+    check_choice("method", method, [*_RULES, "kernel", "conditional"])
     run, at = (
         make_run(key, f, ps, n, args, replicates, randomize, dtype, options),
         as_float("at", at),
@@ -186,44 +194,61 @@ def _conditional(run: Run, at: jax.Array) -> Estimate:
 @jit_with_functions
 @over_mesh
 def _smoothed(run: Run, at: jax.Array, bandwidth: Any, origin: Any, *, method: str) -> Estimate:
-    def terms(x: jax.Array, width: jax.Array) -> jax.Array:
-        def one(x: jax.Array, width: jax.Array) -> jax.Array:
-            points = at.astype(x.dtype)
-            term = _kernel(method, x, points, width.astype(x.dtype), jnp.asarray(origin, x.dtype))
-            return jnp.where(jnp.isnan(x) | jnp.isnan(points), jnp.nan, term)
+    def widths(ordered: jax.Array) -> Any:
+        """For one entry of the output, the width of a bin or a window for each point."""
+        if method in _RULES:
+            constant, exponent, _ = _RULES[method]
+            return constant * run.evaluations**exponent * _spread(ordered)
+        points = at.astype(ordered.dtype).ravel()
+        return jax.vmap(lambda point: Window.around(ordered, point, run.evaluations))(points)
 
-        each = jax.vmap(one)(x.ravel(), jnp.broadcast_to(width, x.shape).ravel())
-        return each.reshape(x.shape + at.shape)
+    def one_entry(x: jax.Array, width: Any) -> jax.Array:
+        points = at.astype(x.dtype).ravel()
+        if not isinstance(width, Window):
+            term = _kernel(method, x, points, width.astype(x.dtype), jnp.asarray(origin, x.dtype))
+        elif method == "cdf":
+            term = with_derivative_of((x <= points).astype(x.dtype), width.cdf(x, points))
+        else:
+            term = width.density(x, points)
+        return jnp.where(jnp.isnan(x) | jnp.isnan(points), jnp.nan, term)
 
     if bandwidth is None:
-        constant, exponent, _ = _RULES["kernel" if method == "cdf" else method]
-        factor = constant * run.evaluations**exponent
-        pilot = check_real(run.pilot(run.output, _PILOT))
-        bandwidth = jax.tree.map(lambda x: factor * _spread(x), pilot)
+        pilots = jax.tree.leaves(sorted_pilot(run))
+        chosen = [jax.vmap(widths)(x.reshape(-1, x.shape[-1])) for x in pilots]
 
     def integrand(u: jax.Array) -> Any:
-        output = check_real(run.output(u))
-        return jax.tree.map(terms, output, per_output("bandwidth", bandwidth, output))
+        leaves, structure = jax.tree.flatten(check_real(run.output(u)))
+        own = chosen if bandwidth is None else [jnp.full(x.size, bandwidth) for x in leaves]
+        terms = [
+            jax.vmap(one_entry)(x.ravel(), width).reshape(x.shape + at.shape)
+            for x, width in zip(leaves, own, strict=True)
+        ]
+        return jax.tree.unflatten(structure, terms)
 
     return run.estimate(integrand)
 
 
-def _spread(x: jax.Array) -> jax.Array:
-    """A standard deviation along the last axis that heavy tails do not inflate. Never zero."""
-    low, high = jnp.quantile(x, jnp.array([0.25, 0.75], x.dtype), axis=-1, method="nearest")
-    deviation = x.std(axis=-1)
-    spread = jnp.fmin(deviation, jnp.where(high > low, (high - low) / 1.349, jnp.inf))
-    limits = jnp.finfo(x.dtype)
-    return jnp.maximum(spread, jnp.maximum(limits.eps * jnp.abs(low), limits.tiny**0.25))
+def _spread(ordered: jax.Array) -> jax.Array:
+    """A standard deviation that heavy tails do not inflate, nor an atom shrink. Never zero."""
+    size, limits = len(ordered), jnp.finfo(ordered.dtype)
+    low, middle, high = (ordered[size * quarter // 4] for quarter in (1, 2, 3))
+    gaps = jnp.where(jnp.isfinite(ordered - middle), jnp.abs(ordered - middle), 0)
+    apart = gaps.sum() / jnp.maximum((gaps > 0).sum(), 1).astype(gaps.dtype)
+    unit = jnp.where(apart > 0, apart, 1)  # keeps the squares in range
+    deviation = unit * ((ordered - middle) / unit).std()
+    spread = jnp.where(high > low, jnp.fmin(deviation, (high - low) / 1.349), apart)
+    spread = jnp.fmax(spread, limits.eps * jnp.abs(middle))
+    return jnp.where(jnp.isfinite(spread) & (spread > 0), spread, limits.tiny**0.25)
 
 
 def _kernel(
     method: str, x: jax.Array, at: jax.Array, width: jax.Array, origin: jax.Array
 ) -> jax.Array:
     """What one value x adds to the estimate."""
-    deviation = width * _RULES.get(method, _RULES["kernel"])[2]
+    deviation = width * _RULES[method][2] if method in _RULES else width
     # Far out the kernel is zero, and an infinite distance would make its derivative NaN.
-    distance = jnp.clip(at - x, -40 * deviation, 40 * deviation) / deviation
+    near = jnp.abs(at - x) < 40 * deviation
+    distance = jnp.where(near, jnp.where(near, at - x, 0) / deviation, 40)
     if method == "cdf":
         return with_derivative_of((x <= at).astype(x.dtype), lax.erf(distance / math.sqrt(2)) / 2)
     gaussian = jnp.exp(-(distance**2) / 2) / (deviation * math.sqrt(2 * math.pi))
