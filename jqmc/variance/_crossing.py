@@ -13,15 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import ndtri
+from jax.scipy.special import logit
+from scipy.special import ndtr, ndtri
 
 from jqmc import dist
 from jqmc._jax import trace
 from jqmc._staging import Staged
 from jqmc.dist._arguments import nan_unless
 from jqmc.dist._roots import find_root, newton
+from jqmc.dist._rules import with_jvp
 
 _OPEN_END = 40.0  # stands for infinity, which would put NaN into derivatives
+_CELLS = 10  # in each of which a threshold is sampled, to see a second change of sign
+_DIP_STEPS = 20  # of a golden-section search, which shrink its bracket 15,000 times
 
 
 class Interval(NamedTuple):
@@ -60,11 +64,14 @@ def reach(dtype: np.dtype) -> float:
     return -float(ndtri(float(jnp.finfo(dtype).epsneg)))
 
 
-def positive_interval(threshold: Callable[[jax.Array], Any], dtype: np.dtype) -> Interval:
+def positive_interval(threshold: Callable[[jax.Array], Any], shift: jax.Array) -> Interval:
     """The scores of the uniforms t at which every entry of threshold(t) is positive.
 
-    Its ends are differentiable in what `threshold` closes over.
+    Its ends are differentiable in what `threshold` closes over. They are NaN if an entry is seen
+    to change sign twice. `shift` is a uniform that moves the samples taken to see that, so that
+    among many points any place gets its turn.
     """
+    dtype = shift.dtype
     # Inside `shard_map`, the search's state must vary across devices wherever the threshold does.
     zero = jnp.zeros_like(_margins(threshold(jnp.full((), 0.5, dtype)), dtype)[0])
     graph, constants, _ = trace(lambda t: _margins(threshold(t), dtype), zero)
@@ -72,33 +79,98 @@ def positive_interval(threshold: Callable[[jax.Array], Any], dtype: np.dtype) ->
     staged = Staged(graph)
     shared = staged.prepare(constants)
     # Uniforms near 1 are sparse. Stepping from the one that was used resolves the gaps.
-    search = functools.partial(
-        newton, radius=reach(dtype), snap=lambda z: dist.normal(to_uniform(z))
-    )
+    search = functools.partial(newton, radius=reach(dtype), snap=_snapped)
 
     def margins(z: jax.Array, *shared: Any) -> jax.Array:
-        return staged.finish(to_uniform(z), shared)[0]
+        return staged.finish(_nearest_uniform(z), shared)[0]
 
-    def margin(z: jax.Array, chosen: jax.Array, *shared: Any) -> jax.Array:
-        return jnp.where(chosen, margins(z, *shared), 0).sum()
+    def margin(z: jax.Array, chosen: jax.Array, unit: jax.Array, *shared: Any) -> jax.Array:
+        return jnp.where(chosen, margins(z, *shared), 0).sum() / unit
 
     def one_entry(chosen: jax.Array, samples: jax.Array) -> Interval:
-        left, middle, right = samples > 0
+        positive = samples > 0
+        left, right, changes = positive[0], positive[-1], positive[1:] != positive[:-1]
         crosses = left != right
-        root = find_root(margin, (chosen, *shared), search, (zero, right, crosses), crosses)
+        # Higher derivatives take powers of the slope, which must be in range in any unit.
+        unit = jnp.where(changes, jnp.abs(jnp.diff(samples)), 0).max()
+        unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
+        root = find_root(margin, (chosen, unit, *shared), search, (zero, right, crosses), crosses)
         low = jnp.where(left, -_OPEN_END, jnp.where(right, root, _OPEN_END))
         high = jnp.where(right, _OPEN_END, jnp.where(left, root, -_OPEN_END))
-        valid = (crosses | (middle == left)) & ~jnp.isnan(samples).any()
+        dips = _dips_through_zero(
+            lambda t: jnp.where(chosen, staged.finish(t, fixed)[0], 0).sum(), places, samples
+        )
+        valid = (changes.sum() <= 1) & ~dips & ~jnp.isnan(samples).any()
         return Interval(nan_unless(low, valid), nan_unless(high, valid))
 
-    scores = zero + jnp.array([-1, 0, 1], dtype) * reach(dtype)
-    samples = jax.vmap(lambda z: margins(z, *lax.stop_gradient(shared)), out_axes=1)(scores)
+    fixed, places = lax.stop_gradient(shared), zero + _sample_places(lax.stop_gradient(shift))
+    samples = jax.vmap(lambda t: staged.finish(t, fixed)[0], out_axes=1)(places)
     if len(samples) == 1:
         return one_entry(jnp.ones(1, bool), samples[0])
     each = jax.vmap(one_entry)(jnp.eye(len(samples), dtype=bool), samples)
     return Interval(
         functools.reduce(jnp.maximum, each.low), functools.reduce(jnp.minimum, each.high)
     )
+
+
+def _nearest_uniform_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    t = _nearest_uniform(*primals)
+    return t, tangents[0] * jnp.exp(-(dist.normal(t) ** 2) / 2) / math.sqrt(2 * math.pi)
+
+
+@with_jvp(_nearest_uniform_jvp)
+def _nearest_uniform(z: jax.Array) -> jax.Array:
+    """`to_uniform`, with the slope at the float that it gives. Near 1 that differs by percents."""
+    return to_uniform(z)
+
+
+def _snapped(z: jax.Array) -> jax.Array:
+    return dist.normal(to_uniform(z))
+
+
+def _sample_places(shift: jax.Array) -> jax.Array:
+    """Both ends of the range of uniforms, and one in each cell. Central cells span fewer scores."""
+    t = np.linspace(-1, 1, _CELLS + 1)
+    edges = ndtr(reach(shift.dtype) * t * (0.3 + 0.7 * t * t))
+    starts = np.concatenate([[0], edges[:-1], [1]]).astype(shift.dtype)
+    return inside_cube(starts + shift * np.pad(np.diff(edges), 1).astype(shift.dtype))
+
+
+def _dips_through_zero(
+    margin: Callable[[jax.Array], jax.Array], places: jax.Array, samples: jax.Array
+) -> jax.Array:
+    """Whether margin(t) changes sign near the samples' closest turn towards 0.
+
+    A monotone function has no such turn, and costs nothing here.
+    """
+    size, positive = jnp.abs(samples), samples > 0
+    turns = (size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:])
+    turns &= (positive[1:-1] == positive[:-2]) & (positive[1:-1] == positive[2:])
+    turns &= (size[1:-1] < size[2:]) | (size[1:-1] < jnp.append(size[3:], size[-1]))  # no plateau
+    closest = jnp.argmin(jnp.where(turns, size[1:-1], jnp.inf))
+    at_turn = jnp.arange(len(turns)) == closest
+
+    def pick(x: jax.Array) -> jax.Array:
+        return jnp.where(at_turn, x, 0).sum()
+
+    side = (at_turn & positive[1:-1]).any()
+    # The logistic scale suits the tails as the normal one does, and is cheaper.
+    bracket = [logit(pick(x)) for x in (places[:-2], places[1:-1], places[2:])]
+
+    def narrow(state: Any) -> Any:
+        count, (low, best, high), least, _ = state
+        rightwards = high - best > best - low
+        x = best + 0.382 * (jnp.where(rightwards, high, low) - best)
+        value = margin(inside_cube(jax.nn.sigmoid(x)))
+        size = jnp.abs(value)
+        better = size < least
+        end, from_left = jnp.where(better, best, x), better == rightwards
+        low, high = jnp.where(from_left, end, low), jnp.where(from_left, high, end)
+        crossed = jnp.where(side, value < 0, value > 0)
+        return count + 1, [low, jnp.where(better, x, best), high], jnp.fmin(size, least), crossed
+
+    first = (jnp.where(turns.any(), 0, _DIP_STEPS), bracket, pick(size[1:-1]), side & ~side)
+    return lax.while_loop(lambda s: (s[0] < _DIP_STEPS) & ~s[3], narrow, first)[3]
 
 
 def _margins(value: Any, dtype: np.dtype) -> jax.Array:

@@ -5,22 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_int
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_wrapped
-from jqmc.variance._crossing import (
-    Interval,
-    inside_cube,
-    normal_cdf,
-    positive_interval,
-    reach,
-    to_uniform,
-)
+from jqmc.variance._crossing import inside_cube, normal_cdf, positive_interval
 from jqmc.variance._importance import weighted
+from jqmc.variance._quadrature import conditional_mean, hashed_uniform
 
 _MAX_NODES = 1024
 
@@ -43,12 +36,15 @@ def preintegrate(
         threshold: A function `threshold(u, *args)` that returns a real number. It must rise or
             fall with `u[axis]`, and its slope at the root must not be 0. If it returns several,
             each must be monotone and all must be positive, as for a corridor. One that is seen
-            to change sign twice gives NaN, but the test looks at three points only.
+            to change sign twice gives NaN. The test takes 12 samples, which move from point to
+            point, and follows their closest turn towards 0.
         payoff: A function `payoff(u, *args)` that returns any pytree, and is smooth in `u[axis]`
             where the threshold is positive. By default 1.
         axis: The coordinate to integrate over. Choose the one that moves the threshold most.
-        nodes: The size of the Gauss-Legendre rule for `payoff`, which is applied to the normal
-            score of `u[axis]`. Its error is a bias, below 1e-9 for a lognormal payoff by default.
+        nodes: The size of the rule for `payoff`. Float64 takes twice as many, and the far tails
+            12 more. The rule is shifted by a hash of the other coordinates, so from 16 nodes on
+            its error is noise, which an error bar includes. For exp(z) on z > a, with a up to
+            4.5, the default's relative error is below 1e-4 in float32 and 1e-9 in float64.
 
     Examples:
         >>> import jax, jqmc
@@ -81,29 +77,18 @@ class Preintegrated:
         def at(t: jax.Array, function: Any) -> Any:
             return call_wrapped(function, _inserted(u, self.axis, t), *args)
 
-        interval = positive_interval(lambda t: at(t, self.threshold), u.dtype)
+        shift = hashed_uniform(u)
+        interval = positive_interval(lambda t: at(t, self.threshold), shift)
         if self.payoff is None:
             return interval.chance
-        scores, weights = _normal_rule(interval, self.nodes)
-        values = jax.vmap(lambda t: as_summable(at(t, self.payoff), u.dtype))(to_uniform(scores))
-        mean = jax.tree.map(
-            lambda x: (jnp.expand_dims(weights, range(1, x.ndim)) * x).sum(axis=0), values
+        mean = conditional_mean(
+            lambda t: as_summable(at(t, self.payoff), u.dtype), interval, self.nodes, shift
         )
         return weighted(mean, interval.chance, interval.empty)
 
 
 def _inserted(u: jax.Array, axis: int, t: jax.Array) -> jax.Array:
     return jnp.concatenate([u[:axis], t[None], u[axis:]])
-
-
-def _normal_rule(interval: Interval, nodes: int) -> tuple[jax.Array, jax.Array]:
-    """Scores and weights for the mean of a function of a normal that is confined to `interval`."""
-    dtype = interval.low.dtype
-    low, high = (jnp.clip(end, -reach(dtype), reach(dtype)) for end in interval)
-    places, weights = np.polynomial.legendre.leggauss(nodes)
-    scores = low + (high - low) * jnp.asarray((places + 1) / 2, dtype)
-    density = jnp.asarray(weights, dtype) * jnp.exp(-scores * scores / 2)
-    return scores, density * (1 / density.sum())
 
 
 def one_step_survival(
@@ -174,7 +159,7 @@ class Surviving:
             def moved(t: jax.Array) -> Any:
                 return self.step(state, _inserted(others, self.axis, t), j, *args)
 
-            interval = positive_interval(lambda t: self.threshold(moved(t), j, *args), u.dtype)
+            interval = positive_interval(lambda t: self.threshold(moved(t), j, *args), free)
             surviving = inside_cube(normal_cdf(interval.low) + free * interval.chance)
             return moved(jnp.where(interval.empty, free, surviving)), interval.chance
 
