@@ -1,6 +1,5 @@
 """The sequential quasi-Monte Carlo particle filter."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,8 +16,11 @@ from jqmc.chains._argsort import take
 from jqmc.chains._chain import Chain, Payoff, as_floats, check_chain, next_state
 from jqmc.chains._ensemble import Ensemble, Method, Request, check_method
 from jqmc.chains._functions import as_leaves, as_node, check_scalar, over_chains
+from jqmc.chains._pooling import pool_likelihoods, pool_means
 from jqmc.chains._sorts import Sort, hilbert_sort
 from jqmc.chains._steps import Replication, average, check_replication, keep, scan_steps
+from jqmc.dist._rules import with_derivative_of
+from jqmc.estimators._log import log_of_mean, relative_weight
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -28,10 +30,12 @@ class Filtered(NamedTuple):
     """The result of `particle_filter`.
 
     Attributes:
-        log_likelihood: The log of E[exp Σ_j log_weight(X_(j+1), j)]. The exponential of each
-            replicate is unbiased, so their mean is too low by about half their variance.
-        means: The weighted mean of the payoff after each step, along a leading axis.
-        effective_size: (Σ w)² / Σ w² after each step, from 1 to n.
+        log_likelihood: The log of E[exp Σ_j log_weight(X_(j+1), j)], as the log of the mean of
+            the replicates' likelihoods. Its `replicates` are their logarithms, -inf for one that
+            lost all its particles. The exponential of each, and of the value, is unbiased.
+        means: The weighted mean of the payoff after each step, along a leading axis. Replicates
+            count by their likelihoods up to that step; one that is lost holds the pooled value.
+        effective_size: (Σ w)² / Σ w² after each step, from 1 to n; 0 in a replicate that is lost.
 
     Examples:
         >>> import jqmc
@@ -69,7 +73,7 @@ def particle_filter(
     Args:
         chain: The hidden chain, without `stop`.
         log_weight: `log_weight(state, j)` is the log density of observation j, given the state
-            that step j reaches. If it is -inf for every particle, so is the log-likelihood.
+            that step j reaches. A replicate is lost once it is -inf for every particle.
         point_set: A set of dimension 1 + `chain.dim`; by default Sobol' points. Independent
             points give the bootstrap filter.
         sort: By default `hilbert_sort()`, which for a scalar state is `scalar_sort()`.
@@ -126,24 +130,41 @@ def _filter(
             states, fresh, values = over_chains(move, j)(states, points[1:])
 
             logs = inherited + fresh
-            total = jax.nn.logsumexp(logs)
-            weights = jnp.exp(logs - total)
-            means = jax.tree.map(
-                lambda x: average(
-                    jnp.where(jnp.broadcast_to(weights == 0, x.shape), 0, x), weights
-                ),
-                values,
+            top = lax.stop_gradient(jnp.where(jnp.isfinite(logs), logs, -jnp.inf).max())
+            weights = relative_weight(logs, top)
+            mean = weights.mean()
+            # A replicate that has lost its particles goes on with equal weights, and counts for 0.
+            alive = jnp.isfinite(mean) & (mean > 0)
+            weights = jnp.where(alive, weights, 1) / (jnp.where(alive, mean, 1) * n)
+            means = jax.tree.map(lambda x: _weighted_mean(x, weights), values)
+            # The logarithms of the weights, with derivatives that stay finite where those vanish.
+            logs = with_derivative_of(
+                lax.stop_gradient(jnp.log(weights)),
+                jnp.where(jnp.isfinite(logs) & alive, logs, 0) - jnp.log(jnp.where(alive, mean, 1)),
             )
-            logs = jnp.where(jnp.isfinite(total), logs - total, 0)
             size = 1 / jnp.dot(weights, weights, precision="highest")
-            return (states, logs), (total - math.log(n), means, size)
+            return (states, logs), (log_of_mean(mean, top), means, size)
 
         carry = ensemble.start(key), jnp.zeros(n, dtype)
         _, (increments, means, sizes) = scan_steps(step, carry, chain.steps, n)
-        return increments.sum(), means, sizes
+        return increments, means, sizes
 
-    parts = runs.run(one_replicate, key, n * chain.steps)
-    return Filtered(*(summarize(part, n, dtype) for part in parts))
+    increments, means, sizes = runs.run(one_replicate, key, n * chain.steps)
+    logs = jnp.cumsum(lax.stop_gradient(increments), axis=1)
+    sizes = jnp.where(jnp.isfinite(logs), sizes, jnp.where(logs == -jnp.inf, 0, jnp.nan))
+    return Filtered(
+        pool_likelihoods(increments.sum(axis=1), n, dtype),
+        pool_means(means, increments, n, dtype),
+        summarize(sizes, n, dtype),
+    )
+
+
+def _weighted_mean(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """Over the last axis. A value that is not finite counts only if it has weight."""
+    finite = jnp.isfinite(x)
+    counted = ~finite & jnp.broadcast_to(weights > 0, x.shape)
+    undefined = lax.stop_gradient(jnp.where(counted, x, 0).sum(axis=-1))
+    return average(jnp.where(finite, x, 0), weights) + undefined
 
 
 def resample(weights: jax.Array, order: jax.Array, u: jax.Array) -> jax.Array:
