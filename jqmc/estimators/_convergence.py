@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 from jqmc._checks import check_int, check_key, is_traced
@@ -111,34 +112,49 @@ def convergence(
         for own, size in zip(keys, sizes, strict=True)
     ]
     estimates = [estimate_run(run) for run in runs]
+    deviation = None
     if mc_variance is None:
         few = min(replicates, -(-_VARIANCE_EVALUATIONS // sizes[-1]))
         last = dataclasses.replace(runs[-1], key=last_key, replicates=few)
-        mc_variance = _variance(last, estimates[-1].value)
-    return _fit(estimates, mc_variance)
+        deviation = _deviation(last, estimates[-1].value, estimates[-1].stderr)
+    return _fit(estimates, mc_variance, deviation)
 
 
 @jit_with_functions
 @over_mesh
-def _variance(run: Run, mean: Any) -> Any:
-    def squares(u: jax.Array) -> Any:
-        return jax.tree.map(lambda x, centre: jnp.abs(x - centre) ** 2, run.output(u), mean)
+def _deviation(run: Run, mean: Any, error: Any) -> Any:
+    """The integrand's standard deviation. In units of `error`, its squares are in range."""
+    units = jax.tree.map(lambda x: jnp.where(x > 0, lax.stop_gradient(x), 1), error)
 
-    return run.estimate(squares).value
+    def square(x: jax.Array, centre: jax.Array, unit: jax.Array) -> jax.Array:
+        return jnp.abs((x - centre) / unit) ** 2
+
+    squares = run.estimate(lambda u: jax.tree.map(square, run.output(u), mean, units)).value
+    return jax.tree.map(
+        lambda x, unit: jnp.where(x == 0, 0, unit * jnp.sqrt(jnp.where(x == 0, 1, x))),
+        squares,
+        units,
+    )
 
 
 @jax.jit
-def _fit(estimates: list[Estimate], mc_variance: Any) -> Convergence:
+def _fit(estimates: list[Estimate], mc_variance: Any, deviation: Any) -> Convergence:
     sizes = tuple(each.n for each in estimates)
     value, stderr, replicates = jax.tree.map(
         lambda *leaves: jnp.stack(leaves),
         *((each.value, each.stderr, each.replicates) for each in estimates),
     )
-    variance = jax.tree.map(lambda error, means: error**2 * means.shape[1], stderr, replicates)
+    count = jax.tree.leaves(replicates)[0].shape[1]
+    variance = jax.tree.map(lambda error: (error * count**0.5) ** 2, stderr)
+    if deviation is None:
+        deviation = jax.tree.map(jnp.sqrt, per_output("mc_variance", mc_variance, value))
+    else:
+        mc_variance = jax.tree.map(jnp.square, deviation)
 
-    def vrf(reference: Any, own: jax.Array) -> jax.Array:
-        n = jnp.asarray(np.array(sizes, float), own.dtype)
-        return jax.vmap(lambda n, variance: reference / (n * variance))(n, own)
+    def vrf(reference: Any, errors: jax.Array) -> jax.Array:
+        # A ratio of deviations, since the variances themselves may be out of range.
+        n = jnp.asarray(np.array(sizes, float) * count, errors.dtype)
+        return jax.vmap(lambda n, error: (reference / error) ** 2 / n)(n, errors)
 
     centred = np.log(np.array(sizes, float))
     centred -= centred.mean()
@@ -157,7 +173,7 @@ def _fit(estimates: list[Estimate], mc_variance: Any) -> Convergence:
     return Convergence(
         value,
         variance,
-        jax.tree.map(vrf, per_output("mc_variance", mc_variance, value), variance),
+        jax.tree.map(vrf, deviation, stderr),
         jax.tree.map(lambda error: 2 * combine(weights, jnp.log(error)), stderr),
         jax.tree.map(rate_stderr, replicates),
         mc_variance,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 from jqmc._compile import jit_with_functions
@@ -83,9 +84,12 @@ def _sobol_indices(run: Run) -> SobolIndices:
     centres, structure = jax.tree.flatten(jax.tree.map(lambda x: x.mean(axis=-1), pilot))
 
     def products(values: jax.Array, centre: jax.Array) -> tuple[jax.Array, ...]:
-        changes = values[..., 2:] - values[..., :1]
-        a, b = values[..., 0] - centre, values[..., 1] - centre
-        return (a + b) / 2, (a**2 + b**2) / 2, b[..., None] * changes, changes**2 / 2
+        # Kept apart, an undefined entry does not reach the other entries' gradients.
+        finite = jnp.isfinite(values).all(axis=-1) & jnp.isfinite(centre)
+        parts = [values[..., :2] - centre[..., None], values[..., 2:] - values[..., :1]]
+        parts = _in_each_unit(jnp.where(finite[..., None], jnp.concatenate(parts, axis=-1), 0))
+        a, b, changes = parts[..., 0], parts[..., 1], parts[..., 2:]
+        return ~finite, (a + b) / 2, (a**2 + b**2) / 2, b[..., None] * changes, changes**2 / 2
 
     def terms(u: jax.Array) -> Any:
         from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
@@ -100,10 +104,45 @@ def _sobol_indices(run: Run) -> SobolIndices:
     return SobolIndices(*unzip(delta_method(run, terms, indices)))
 
 
-def _shares(
-    mean: jax.Array, square: jax.Array, first: jax.Array, total: jax.Array
-) -> tuple[jax.Array, ...]:
+def _units(dtype: np.dtype) -> np.ndarray:
+    """Three units, in one of which any float has a square that can be added up.
+
+    A pilot cannot choose the unit, since it may miss the few points at which `f` is not small.
+    """
+    step = 2.0 ** (2 * (jnp.finfo(dtype).maxexp // 3))
+    return np.array([step, 1, 1 / step], dtype)
+
+
+def _in_each_unit(x: jax.Array) -> jax.Array:
+    """`x` in each unit, along a new first axis. In a unit that is too small it is cut off."""
+    scaled = x[None] * np.expand_dims(1 / _units(x.dtype), tuple(range(1, x.ndim + 1)))
+    limit = float(jnp.finfo(x.dtype).max) ** 0.5 / 16
+    return jnp.where(jnp.abs(scaled) < limit, scaled, 0)
+
+
+def _shares(undefined: jax.Array, *moments: jax.Array) -> tuple[jax.Array, ...]:
+    """The indices, from the moments in the largest unit in which they do not underflow."""
+    units = _units(moments[0].dtype)
+    sizes = lax.stop_gradient(jnp.maximum(moments[1], moments[3].max(axis=-1)))
+    large, plain, _ = sizes >= units[-1]
+
+    def chosen(x: jax.Array) -> jax.Array:
+        first, second = (jnp.expand_dims(c, range(c.ndim, x.ndim - 1)) for c in (large, plain))
+        return jnp.where(first, x[0], jnp.where(second, x[1], x[2]))
+
+    mean, square, first, total = map(chosen, moments)
+    unit = jnp.where(large, units[0], jnp.where(plain, units[1], units[2]))
     constant = (total == 0).all(axis=-1)
     variance = jnp.where(constant, 0, square - mean**2)
+    # The derivative of a quotient squares the divisor, so that is brought to 1 first.
     divisor = jnp.where(constant, 1, variance)[..., None]
-    return first / divisor, total / divisor, (total / divisor).sum(axis=-1), variance
+    fixed = lax.stop_gradient(divisor)
+    first, total = (x / fixed / (divisor / fixed) for x in (first, total))
+    # In reverse mode the square of a unit is out of range, so use none where that is as good.
+    variance, unscaled = variance * unit * unit, moments[1][1] - moments[0][1] ** 2
+    as_good = jnp.abs(unscaled - variance) < 16 * jnp.finfo(units.dtype).eps * variance
+    variance = jnp.where(as_good, unscaled, variance)
+    return tuple(
+        jnp.where(jnp.expand_dims(undefined, range(undefined.ndim, x.ndim)) > 0, jnp.nan, x)
+        for x in (first, total, total.sum(axis=-1), variance)
+    )

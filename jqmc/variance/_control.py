@@ -159,10 +159,10 @@ def control_coefficients(
 @over_mesh
 def _regress(run: Run, control: Callable[..., Any]) -> Any:
     def both(u: jax.Array) -> Any:
-        controls = as_summable(call_integrand(control, u, *run.args), u.dtype)
-        return lax.stop_gradient((run.output(u), _joined(controls)))
+        controls = _joined(as_summable(call_integrand(control, u, *run.args), u.dtype))
+        return lax.stop_gradient((run.output(u), controls, jnp.abs(controls)))
 
-    (outputs, controls), (_, sizes) = lax.stop_gradient(run.means(both))
+    outputs, controls, sizes = lax.stop_gradient(run.means(both)[0])
     count, x = run.replicates, _centred(controls)
     if count < x.shape[1] + 4:
         raise ValueError(
@@ -170,7 +170,7 @@ def _regress(run: Run, control: Callable[..., Any]) -> Any:
             f"should be ten times their number; got {count}."
         )
     spread = jnp.abs(x).max(axis=0, keepdims=True)
-    exact = spread <= _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes.real.reshape(x.shape)[:1]
+    exact = spread <= _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes.reshape(x.shape)[:1]
     scale = jnp.where(exact, 0, 1 / spread)
     solver = scale.T * jnp.linalg.pinv(x * scale)
 

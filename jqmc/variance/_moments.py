@@ -74,9 +74,13 @@ def _estimate_matched(run: Run, transform: Any, mean: jax.Array, std: Any) -> Es
             )
         return moment.astype(x.dtype)
 
+    def unit(x: jax.Array) -> Any:
+        return 1 if std is None else lax.stop_gradient(like("std", std, x))
+
     def deviation(u: jax.Array) -> jax.Array:
+        """In units of `std`, so that its powers are in range."""
         x = as_float("transform(u)", transform(u))
-        return x - like("mean", mean, x)
+        return (x - like("mean", mean, x)) / unit(x)
 
     def one_replicate(key: jax.Array) -> Any:
         first, second = run.mean_for(key, lambda u: (deviation(u), deviation(u) ** 2))[0]

@@ -133,7 +133,9 @@ def _estimate_stratified(
     def deviation(item: tuple[jax.Array, jax.Array]) -> jax.Array:
         means, _ = batch(item[0], item[1], _PILOT_REPLICATES)
         errors = ravel_pytree(summarize(means, run.n, dtype).stderr)[0]
-        return jnp.linalg.norm(errors).astype(dtype)
+        errors = jnp.where(jnp.isfinite(errors), errors, 0)  # an undefined entry has no say
+        unit = jnp.where(errors.max() > 0, errors.max(), 1)  # keeps the squares in range
+        return (unit * jnp.linalg.norm(errors / unit)).astype(dtype)
 
     if not isinstance(allocation, str):
         weights = allocation.astype(dtype).ravel()
