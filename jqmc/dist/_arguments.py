@@ -59,6 +59,15 @@ def positive(x: jax.Array) -> jax.Array:
     return (x > 0) & (x < jnp.inf)
 
 
+def still_if_underflowed(x: jax.Array, nonzero: jax.Array) -> jax.Array:
+    """`x`, but a constant 0 where it is truly `nonzero` and has underflowed.
+
+    Reverse mode then drops the infinite slope of a later root, which would give 0 * inf. The least
+    float in place of 0 would serve forward mode too, but make log x plausible and wrong.
+    """
+    return jnp.where((x == 0) & nonzero, 0, x)
+
+
 def nan_unless(value: jax.Array, *conditions: jax.Array) -> jax.Array:
     """NaN where a condition fails. It is a product, so that the derivatives are NaN there too."""
     valid = functools.reduce(jnp.logical_and, conditions)

@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc.dist._principal import factor_change
+from jqmc.dist._factors import factor_change, units
 from jqmc.dist._rules import with_jvp
 
 
 def _cholesky_factor_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    factor = cholesky_factor(*primals)
+    factor, unit = cholesky_factor(*primals), units(*primals)
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     shares = jnp.tril(jnp.ones_like(factor)) - identity / 2
-    return factor, factor_change(factor, identity, shares, *tangents)
+    return factor, factor_change(factor / unit, unit, identity, shares, *tangents)
 
 
 @with_jvp(_cholesky_factor_jvp)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive
+from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive, still_if_underflowed
 from jqmc.dist._normal import normal
 
 
@@ -63,7 +63,7 @@ def weibull(u: ArrayLike, shape: ArrayLike, scale: ArrayLike = 1) -> jax.Array:
         0.8326
     """
     u, shape, scale = aligned(u=u, shape=shape, scale=scale)
-    x = scale * (-jnp.log1p(-u)) ** (1 / shape)
+    x = still_if_underflowed(scale * (-jnp.log1p(-u)) ** (1 / shape), (u > 0) & (scale > 0))
     return nan_unless(x, in_unit_interval(u), positive(shape), scale >= 0)
 
 
@@ -77,7 +77,8 @@ def lognormal(u: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> jax.Arr
         >>> round(float(jqmc.dist.lognormal(0.5, 1, 0.3)), 4)
         2.7183
     """
-    return jnp.exp(normal(*aligned(u=u, loc=loc, scale=scale)))
+    u, loc, scale = aligned(u=u, loc=loc, scale=scale)
+    return still_if_underflowed(jnp.exp(normal(u, loc, scale)), u > 0)
 
 
 def _between(low: jax.Array, high: jax.Array, share: jax.Array, rest: jax.Array) -> jax.Array:

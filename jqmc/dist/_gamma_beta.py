@@ -1,5 +1,6 @@
 """The gamma, chi-squared, beta and Student laws: each is a function of a beta variable's odds."""
 
+import functools
 import math
 
 import jax
@@ -7,29 +8,34 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive
+from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive, still_if_underflowed
 from jqmc.dist._gamma_solver import solve_gamma
 from jqmc.dist._odds import infinite_shape, log_odds_below
 from jqmc.dist._odds_quantile import offset_quantile
 from jqmc.dist._student_solver import solve_student
 
 
-def gamma(u: ArrayLike, shape: ArrayLike, scale: ArrayLike = 1) -> jax.Array:
+def gamma(u: ArrayLike, shape: ArrayLike, scale: ArrayLike = 1, *, log: bool = False) -> jax.Array:
     """The quantile of the law with density proportional to x^(shape - 1) exp(-x / scale).
 
     It needs shape > 0, and is differentiable in every argument. Arguments broadcast. It is fastest
     when many uniforms share a shape, so do not broadcast the shape yourself.
 
+    At a small shape the quantile, about u^(1 / shape), can underflow to 0. `log=True` gives its
+    logarithm, which does not.
+
     Examples:
         >>> import jqmc
         >>> round(float(jqmc.dist.gamma(0.5, 3)), 3)
         2.674
+        >>> round(float(jqmc.dist.gamma(0.5, 0.001, log=True)), 1)
+        -693.7
     """
-    return _gamma(*aligned(u=u, shape=shape, scale=scale))
+    return _gamma(*aligned(u=u, shape=shape, scale=scale), bool(log))
 
 
-def chi_squared(u: ArrayLike, df: ArrayLike) -> jax.Array:
-    """The chi-squared quantile, `gamma(u, df / 2, 2)`, for any real df > 0. Arguments broadcast.
+def chi_squared(u: ArrayLike, df: ArrayLike, *, log: bool = False) -> jax.Array:
+    """The chi-squared quantile, `gamma(u, df / 2, 2, log=log)`, for any real df > 0.
 
     Examples:
         >>> import jqmc
@@ -37,21 +43,22 @@ def chi_squared(u: ArrayLike, df: ArrayLike) -> jax.Array:
         3.841
     """
     u, df = aligned(u=u, df=df)
-    return gamma(u, df / 2, 2)
+    return gamma(u, df / 2, 2, log=log)
 
 
-def beta(u: ArrayLike, a: ArrayLike, b: ArrayLike) -> jax.Array:
+def beta(u: ArrayLike, a: ArrayLike, b: ArrayLike, *, log: bool = False) -> jax.Array:
     """The quantile of the law on [0, 1] with density proportional to x^(a - 1) (1 - x)^(b - 1).
 
     It needs a, b > 0, and is differentiable in every argument. Arguments broadcast. It is fastest
-    when many uniforms share their shapes.
+    when many uniforms share their shapes. `log=True` gives log x, which keeps its digits where x
+    underflows to 0 or rounds to 1.
 
     Examples:
         >>> import jqmc
         >>> round(float(jqmc.dist.beta(0.25, 2, 1)), 4)
         0.5
     """
-    return _beta(*aligned(u=u, a=a, b=b))
+    return _beta(*aligned(u=u, a=a, b=b), bool(log))
 
 
 def student_t(u: ArrayLike, df: ArrayLike) -> jax.Array:
@@ -73,19 +80,28 @@ def gamma_offset(u: jax.Array, shape: jax.Array) -> jax.Array:
     return offset_quantile(u, 1 - u, shape, infinite_shape(shape), solve_gamma)
 
 
-@jax.jit
-def _gamma(u: jax.Array, shape: jax.Array, scale: jax.Array) -> jax.Array:
-    x = scale * (shape + 1) * jnp.exp(gamma_offset(u, shape))
+@functools.partial(jax.jit, static_argnums=3)
+def _gamma(u: jax.Array, shape: jax.Array, scale: jax.Array, log: bool) -> jax.Array:
+    offset = gamma_offset(u, shape)
+    if log:
+        x = offset + (jnp.log1p(shape) + jnp.log(scale))
+    else:
+        root = jnp.exp(offset / 2)  # its square may underflow where a large scale would save it
+        x = still_if_underflowed(scale * (shape + 1) * root * root, (u > 0) & (scale > 0))
     return nan_unless(x, in_unit_interval(u), positive(shape), scale >= 0)
 
 
-@jax.jit
-def _beta(u: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _beta(u: jax.Array, a: jax.Array, b: jax.Array, log: bool) -> jax.Array:
     log_odds = offset_quantile(u, 1 - u, a, b) + jnp.log((a + 1) / (b + 1))
     # Through the smaller of x and 1 - x, so that the derivatives keep their digits near 1.
     upper = log_odds > 0
-    smaller = lax.logistic(jnp.where(upper, -log_odds, log_odds))
-    x = jnp.where(upper, 1 - smaller, smaller)
+    smaller_odds = jnp.where(upper, -log_odds, log_odds)
+    if log:
+        x = jnp.where(upper, 0, log_odds) - jnp.log1p(jnp.exp(smaller_odds))
+    else:
+        smaller = still_if_underflowed(lax.logistic(smaller_odds), (u > 0) & (u < 1))
+        x = jnp.where(upper, 1 - smaller, smaller)
     return nan_unless(x, in_unit_interval(u), positive(a), positive(b))
 
 

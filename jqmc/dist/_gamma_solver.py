@@ -1,12 +1,15 @@
 """The gamma quantile point by point, at a cost that does not grow with the shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jqmc.dist._iterative import in_chunks
-from jqmc.dist._normal import estrin, standard_normal
+from jqmc.dist._normal import standard_normal
+from jqmc.dist._odds import SMALL_SHAPE
+from jqmc.dist._polynomials import estrin, horner
 from jqmc.dist._tails import Tail, continued_fraction, quotient, refine
 
 
@@ -74,6 +77,16 @@ _EXPANSION = (
 
 _STIRLING_FROM = 12
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+# log Γ(1 + a) / a in powers of a: minus Euler's constant, then ±ζ(k) / k.
+# fmt: off
+_LOG_FACTORIAL = (
+    -0.5772156649015329, 0.8224670334241132, -0.4006856343865314, 0.2705808084277845,
+    -0.2073855510286740, 0.1695571769974082, -0.1440498967688461, 0.1255096695247430,
+    -0.1113342658695647, 0.1000994575127818,
+)
+# fmt: on
+# At a small shape, an upper tail of this many times the shape starts near x = 2.6.
+_SMALL_SHAPE_TAIL = 0.02
 
 
 @in_chunks
@@ -86,7 +99,9 @@ def solve_gamma(p: jax.Array, q: jax.Array, a: jax.Array, _: jax.Array) -> jax.A
 
     log_factorial = _log_factorial(a)
     guess = _guess(p, q, a, eta, log_factorial)
-    log_x = refine(lambda log_x: _tail(log_x, a, log_factorial), p, q, guess, ~central)
+    small = (a < SMALL_SHAPE) & (q > _SMALL_SHAPE_TAIL * a)
+    log_x = refine(lambda log_x: _tail(log_x, a, log_factorial), p, q, guess, ~central & ~small)
+    log_x = refine(lambda log_x: _small_shape_tail(log_x, a), p, q, log_x, small)
     return jnp.where(central, expanded, log_x - jnp.log1p(a))
 
 
@@ -105,7 +120,7 @@ def _guess(
 def _tail(log_x: jax.Array, a: jax.Array, log_factorial: jax.Array) -> Tail:
     """The lower tail by its power series, or the upper by Legendre's continued fraction."""
     lengths, x = _LENGTHS[a.dtype.itemsize], jnp.exp(log_x)
-    upper = x > jnp.maximum(a + 1, lengths.fraction_from)
+    upper = (x > jnp.maximum(a + 1, lengths.fraction_from)) | (a < SMALL_SHAPE)
     # In this unit the products of the terms do not overflow.
     unit = 1 / (jnp.maximum(a, x) + 4)
     shape, scaled = a * unit, x * unit
@@ -120,6 +135,21 @@ def _tail(log_x: jax.Array, a: jax.Array, log_factorial: jax.Array) -> Tail:
     # The probability in units of x^a exp(-x) / a!
     share = quotient(jnp.where(upper, shape * bottom, total), jnp.where(upper, top, divisor))
     return Tail(upper, a * log_x - log_factorial + (jnp.log(share) - x), a / share, a - x, -x)
+
+
+def _small_shape_tail(log_x: jax.Array, a: jax.Array) -> Tail:
+    """The lower tail, x^a (1 + a Σ (-x)ᵏ / (k! (a + k))) / a!. Its logarithm's terms all hold the
+    factor a, so they keep their digits when the solver divides by it."""
+    x = jnp.minimum(jnp.exp(log_x), 4)
+
+    def add_term(_: Any, state: Any) -> Any:
+        k, term, total = state
+        term = -term * x / k
+        return k + 1, term, total + term / (a + k)
+
+    excess = a * lax.fori_loop(0, 30, add_term, (jnp.ones((), x.dtype), 1 + 0 * x, 0 * x))[2]
+    log_probability = a * (log_x - horner(_LOG_FACTORIAL, a)) + jnp.log1p(excess)
+    return Tail(jnp.zeros_like(x, bool), log_probability, a * jnp.exp(-x) / (1 + excess), a - x, -x)
 
 
 def _log_factorial(a: jax.Array) -> jax.Array:

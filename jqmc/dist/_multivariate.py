@@ -17,8 +17,10 @@ from jqmc.dist._arguments import (
     nan_unless,
     positive,
     same_dtype,
+    still_if_underflowed,
 )
 from jqmc.dist._cholesky import cholesky_factor
+from jqmc.dist._factors import reproduces
 from jqmc.dist._gamma_beta import gamma_offset, student_cdf
 from jqmc.dist._normal import standard_normal
 from jqmc.dist._principal import principal_factor
@@ -35,7 +37,8 @@ def multivariate_normal(
         u: Shape (..., d).
         mean: Broadcasts against `u`.
         covariance: Shape (d, d), or a stack whose leading axes broadcast against those of `u`.
-            It may be singular. One that is not symmetric and positive semidefinite gives NaN.
+            It may be singular, and its variances may differ by any factor. One that is not
+            symmetric and positive semidefinite gives NaN.
         method: "pca" gives the first uniforms the most variance, which suits QMC. With "cholesky",
             component k depends on the first k uniforms only.
 
@@ -98,11 +101,12 @@ def t_copula(
     return _t_copula(u, correlation, df, method)
 
 
-def dirichlet(u: ArrayLike, concentration: ArrayLike) -> jax.Array:
+def dirichlet(u: ArrayLike, concentration: ArrayLike, *, log: bool = False) -> jax.Array:
     """Shares that add up to 1: independent gamma quantiles over their sum.
 
     `u` has shape (..., k), and the positive `concentration` broadcasts against it. The sum is
     taken in logarithms, so concentrations too small for the gamma quantiles themselves work.
+    A share can still underflow to 0; `log=True` gives the shares' logarithms, which do not.
 
     Examples:
         >>> import jax.numpy as jnp, jqmc
@@ -110,7 +114,7 @@ def dirichlet(u: ArrayLike, concentration: ArrayLike) -> jax.Array:
         >>> [round(float(each), 3) for each in x]
         [0.25, 0.75]
     """
-    return _dirichlet(*aligned_vectors(u, concentration=concentration))
+    return _dirichlet(*aligned_vectors(u, concentration=concentration), bool(log))
 
 
 def _check_matrix(name: str, matrix: jax.Array, u: jax.Array, method: str, extra: int = 0) -> None:
@@ -130,9 +134,7 @@ def _check_matrix(name: str, matrix: jax.Array, u: jax.Array, method: str, extra
 def _correlated(u: jax.Array, covariance: jax.Array, method: str) -> jax.Array:
     def checked_factor(matrix: jax.Array) -> jax.Array:
         factor = _FACTORS[method](matrix)
-        # A matrix that is no covariance has no square root, so its factor does not reproduce it.
-        error = jnp.abs(jnp.matmul(factor, factor.T, precision="highest") - matrix).max()
-        return nan_unless(factor, error <= _tolerance(matrix) * jnp.abs(matrix).max())
+        return nan_unless(factor, reproduces(factor, matrix, _tolerance(matrix)))
 
     factor = jnp.vectorize(checked_factor, signature="(d,d)->(d,d)")(covariance)
     with jax.numpy_rank_promotion("allow"):
@@ -168,7 +170,11 @@ def _strictly_inside(v: jax.Array) -> jax.Array:
     return jnp.clip(v, info.tiny, 1 - info.epsneg)
 
 
-@jax.jit
-def _dirichlet(u: jax.Array, concentration: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=2)
+def _dirichlet(u: jax.Array, concentration: jax.Array, log: bool) -> jax.Array:
     logarithms = gamma_offset(u, concentration) + jnp.log1p(concentration)
-    return nan_unless(jax.nn.softmax(logarithms, axis=-1), positive(concentration))
+    if log:
+        shares = jax.nn.log_softmax(logarithms, axis=-1)
+    else:
+        shares = still_if_underflowed(jax.nn.softmax(logarithms, axis=-1), u > 0)
+    return nan_unless(shares, positive(concentration))

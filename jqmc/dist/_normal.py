@@ -1,9 +1,7 @@
 """The normal quantile function."""
 
-import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jqmc._checks import as_float
 from jqmc.dist._arguments import nan_unless
+from jqmc.dist._polynomials import even_and_odd, horner
 
 
 class _Fit(NamedTuple):
@@ -110,7 +109,7 @@ def _quantile(u: jax.Array) -> jax.Array:
     fit = _fit(u)
     product = 4 * u * (1 - u)
     w = _minus_log(product)
-    ratio = _even_and_odd(fit.numerator, w) / _even_and_odd(fit.denominator, w)
+    ratio = even_and_odd(fit.numerator, w) / even_and_odd(fit.denominator, w)
     edge = jnp.where(product >= 0, jnp.inf, jnp.nan)
     return (2 * u - 1) * jnp.where(product >= np.finfo(u.dtype).tiny, ratio, edge)
 
@@ -144,29 +143,7 @@ def _minus_log(x: jax.Array) -> jax.Array:
     # drops the custom rule: in second derivatives through a scan.
     mantissa = x * lax.bitcast_convert_type((bits_of(1) << 1) - (biased << info.nmant), x.dtype)
     offset, fit = mantissa - 1, _fit(x)
-    divisor = _horner(fit.log_denominator, offset)
+    divisor = horner(fit.log_denominator, offset)
     # XLA ends a loop at a division whose result is used many times. With the division last, the
     # quantile is two short loops, which run faster than one whose long chains stall the CPU.
-    return (exponent * -math.log(2) * divisor - offset * _horner(fit.log_numerator, offset)) / divisor
-
-
-def _horner(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def _even_and_odd(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    """A polynomial as two of Horner's chains in x². That takes fewer registers than `estrin`."""
-    square = x * x
-    return _horner(coefficients[::2], square) + _horner(coefficients[1::2], square) * x
-
-
-def estrin(coefficients: Sequence[ArrayLike], x: jax.Array) -> jax.Array:
-    """A polynomial, lowest coefficient first, summed as a tree: Horner's chain stalls the CPU."""
-    terms = list(coefficients)
-    while len(terms) > 1:
-        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return jnp.asarray(terms[0])
+    return (exponent * -math.log(2) * divisor - offset * horner(fit.log_numerator, offset)) / divisor

@@ -7,6 +7,9 @@ none of the cancellation of log-gamma functions. Masses are in units of the dens
 
 The upper tail is the lower tail of -y with a and b exchanged; `side` is -1 for the lower tail and
 +1 for the upper.
+
+On the side of a small shape a, y moves by 1 / a times any error in the logarithm of the tail.
+There a series gives that logarithm to a relative error, in units of the side's own mass.
 """
 
 import math
@@ -20,6 +23,7 @@ from jqmc.dist._iterative import in_chunks, reversible
 
 _MOST_TERMS = 2**17
 _MOST_STEPS = 40
+SMALL_SHAPE = 1 / 32
 
 
 def infinite_shape(like: jax.Array) -> jax.Array:
@@ -42,14 +46,33 @@ def hazard(y: jax.Array, side: jax.Array, a: jax.Array, b: jax.Array) -> jax.Arr
 
 def log_tail(y: jax.Array, side: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     """The logarithm of the mass beyond y, which must lie on that side of zero."""
-    return _log_density(y, a, b) - jnp.log(hazard(y, side, a, b))
+    general = _log_density(y, a, b) - jnp.log(hazard(y, side, a, b))
+    small = jnp.where(side > 0, b, a) < SMALL_SHAPE
+    return jnp.where(small, _small_shape_tail(y, side, a, b), general)
+
+
+def log_side(shape: jax.Array, mass: jax.Array) -> jax.Array:
+    """`log_tail` at zero, on a side with this shape and mass."""
+    return jnp.where(shape < SMALL_SHAPE, 0, jnp.log(mass))
+
+
+def log_total(
+    side: jax.Array, a: jax.Array, b: jax.Array, below: jax.Array, above: jax.Array
+) -> jax.Array:
+    """The logarithm of the whole mass, in the units that `log_tail` has on this side."""
+
+    def seen_from(shape: jax.Array, own: jax.Array, other: jax.Array) -> jax.Array:
+        unit = lax.stop_gradient(own)  # the derivative of a quotient squares its divisor
+        excess = (other / unit) / (own / unit)
+        return jnp.where(shape < SMALL_SHAPE, jnp.log1p(excess), jnp.log(below + above))
+
+    return jnp.where(side > 0, seen_from(b, above, below), seen_from(a, below, above))
 
 
 def log_odds_below(y: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     """log(F / (1 - F)) for the distribution function F at a finite y."""
     side = jnp.where(y > 0, 1, -1).astype(y.dtype)
-    below, above = masses(a, b)
-    log_probability = log_tail(y, side, a, b) - jnp.log(below + above)
+    log_probability = log_tail(y, side, a, b) - log_total(side, a, b, *masses(a, b))
     return side * (jnp.log(-jnp.expm1(log_probability)) - log_probability)
 
 
@@ -119,11 +142,42 @@ def _lower_hazard(y: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.where(unfinished(state), jnp.nan, state[1])
 
 
+@reversible
+def _small_shape_tail(y: jax.Array, side: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return _lower_series(*_as_lower_tail(y, side, a, b))
+
+
+def _lower_series(y: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """For a small a, the logarithm of the mass below y over that below zero; otherwise 0.
+
+    The mass below x is proportional to x^a (1 + a Σ (1 - b)ₖ xᵏ / (k! (a + k))), and x < 0.51.
+    """
+    small = a < SMALL_SHAPE
+
+    def series() -> jax.Array:
+        edge = (a + 1) * _reciprocal(a + b + 2)
+        log_ratio = y - jnp.log1p(edge * jnp.expm1(y))
+        x = jnp.where(small, jnp.stack([edge * jnp.exp(log_ratio), edge]), 0)
+
+        def add_term(_: Any, state: Any) -> Any:
+            k, term, total = state
+            term = term * ((k - b)[None] * x / k)
+            return k + 1, term, total + term * _reciprocal(a + k)[None]
+
+        start = (jnp.ones((), y.dtype), 1 + 0 * x, 0 * x)
+        total = lax.fori_loop(0, jnp.finfo(y.dtype).nmant, add_term, start)[2]
+        here, at_zero = jnp.log1p(a[None] * total)
+        return a * log_ratio + (here - at_zero)
+
+    return lax.cond(small.any(), series, lambda: jnp.zeros_like(y + a + b))
+
+
 @in_chunks
 def _solve_lower_tail(level: jax.Array, a: jax.Array, b: jax.Array, mass: jax.Array) -> jax.Array:
     eps = float(jnp.finfo(level.dtype).eps)
     # The steps converge cubically, so one this small leaves an error below rounding.
     small = eps ** (1 / 3) / 2 * jnp.minimum(mass, 1)
+    floor = jnp.where(a < SMALL_SHAPE, a, 1)
 
     def step(y: jax.Array, excess: jax.Array, slope: jax.Array) -> jax.Array:
         """To the root of the parabola that osculates the logarithm of the tail."""
@@ -133,13 +187,14 @@ def _solve_lower_tail(level: jax.Array, a: jax.Array, b: jax.Array, mass: jax.Ar
     def improve(state: Any) -> Any:
         count, y, active = state
         slope = _lower_hazard(y, a, b)
-        excess = _log_density(y, a, b) - jnp.log(slope) - level
+        general = _log_density(y, a, b) - jnp.log(slope)
+        excess = jnp.where(a < SMALL_SHAPE, _lower_series(y, a, b), general) - level
         change = step(y, excess, slope)
         large = jnp.abs(change) > small + 16 * eps * (1 - y)
-        unsettled = large & (jnp.abs(excess) > 16 * eps * (1 + jnp.abs(level)))
+        unsettled = large & (jnp.abs(excess) > 16 * eps * (floor + jnp.abs(level)))
         return count + 1, jnp.where(active, jnp.minimum(y + change, 0), y), active & unsettled
 
-    depth = jnp.maximum(jnp.log(mass) - level, 0)
+    depth = jnp.maximum(log_side(a, mass) - level, 0)
     y = step(jnp.zeros_like(level), depth, 1 / mass)
     # Where the tail falls doubly exponentially the parabola goes much too far. The tail falls
     # faster than the density, so this iteration for the density's own fall never passes the root.

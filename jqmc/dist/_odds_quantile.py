@@ -35,7 +35,7 @@ def offset_quantile(
 
     upper = p * above > q * below
     side, tail = jnp.where(upper, 1, -1).astype(p.dtype), jnp.where(upper, q, p)
-    level = quick_log(jnp.where(tail > 0, tail, 1e-30)) + jnp.log(below + above)
+    level = quick_log(jnp.where(tail > 0, tail, 1e-30)) + _odds.log_total(side, a, b, below, above)
     # The values of a law's own solver must not wait for the masses, which cost more than it does.
     least = jnp.minimum(p, q)
     inside = lax.stop_gradient(tuple(jnp.where(least > 0, x, 0.5) for x in (p, q)))
@@ -70,6 +70,7 @@ def _direct_slope(
 @jax.jit
 def _make_tables(a: jax.Array, b: jax.Array, below: jax.Array, above: jax.Array) -> list[Table]:
     masses = jnp.stack([below, above], axis=-1)
+    tops = jnp.stack([_odds.log_side(a, below), _odds.log_side(b, above)], axis=-1)
     side = jnp.array([-1, 1], a.dtype).reshape(*(1,) * a.ndim, 2, 1, 1)
     a, b = a[..., None, None, None], b[..., None, None, None]
 
@@ -77,7 +78,7 @@ def _make_tables(a: jax.Array, b: jax.Array, below: jax.Array, above: jax.Array)
         y = _odds.solve(level, side, a, b, masses[..., None, None])
         return [y, *(_direct_slope(which, y, side, a, b) for which in range(3))]
 
-    return _odds_table.fit(offset_and_slopes, masses)
+    return _odds_table.fit(offset_and_slopes, masses, tops)
 
 
 def _look_up(points: Arrays, _: Arrays, table: Table) -> jax.Array:

@@ -26,8 +26,11 @@ class Table(NamedTuple):
     coefficients: jax.Array  # (..., 2, pieces, terms), of Chebyshev polynomials
 
 
-def fit(functions: Callable[[jax.Array], Sequence[jax.Array]], masses: jax.Array) -> list[Table]:
-    """Tabulate `functions(level)`. Masses have shape (..., 2); levels have two more axes."""
+def fit(functions: Callable[[jax.Array], Sequence[jax.Array]], masses: jax.Array, tops: jax.Array) -> list[Table]:
+    """Tabulate `functions(level)`, from the levels `tops` down.
+
+    `masses` and `tops` have shape (..., 2); levels have two more axes.
+    """
     dtype, terms = masses.dtype, _TERMS[masses.dtype.itemsize]
     angles = np.pi * (np.arange(terms) + 0.5) / terms
     positions = np.arange(_PIECES)[:, None] + (1 + np.cos(angles)) / 2
@@ -37,7 +40,7 @@ def fit(functions: Callable[[jax.Array], Sequence[jax.Array]], masses: jax.Array
     # the tail, continued across zero, holds all the mass.
     unit = jnp.minimum(jnp.log1p(masses[..., ::-1] / masses), 1 / jnp.maximum(masses, 1))
     growth = jnp.log1p((1 - math.log(jnp.finfo(dtype).tiny)) / unit) / _PIECES
-    grid = jnp.stack([jnp.log(masses), 1 / unit, 1 / growth], axis=-1)
+    grid = jnp.stack([tops, 1 / unit, 1 / growth], axis=-1)
 
     top, unit, growth = (x[..., None, None] for x in (grid[..., 0], unit, growth))
     stretch = jnp.expm1(

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jqmc.dist._iterative import in_chunks
-from jqmc.dist._normal import estrin, standard_normal
+from jqmc.dist._normal import standard_normal
+from jqmc.dist._polynomials import estrin
 from jqmc.dist._tails import Tail, continued_fraction, quotient, refine
 
 

@@ -1,29 +1,50 @@
-"""The quantile of the normal law restricted to an interval."""
+"""The quantile of the normal law restricted to an interval.
 
+Far from the mean, or close to a bound, the standardized quantile z has too few digits to tell how
+far the result is from that bound. So those distances are solved for themselves. Masses and moments
+are Gauss sums of positive terms, in which nothing cancels.
+"""
+
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive
 from jqmc.dist._normal import standard_normal
 from jqmc.dist._rules import with_jvp
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# The mass this many deviations beyond any point is below the smallest float.
-_REACH = 40
+# By the bytes in a float: the Gauss nodes, and the fall of the log density that they cover.
+_RULES = {4: (14, 22.0), 8: (26, 44.0)}
+# A bound this many deviations past the peak is as good as infinite, and never nearest to a result.
+_REACH = 100
+_FAR = 3
+_MOST_STEPS = 20
 
 
-class _Level(NamedTuple):
-    """Three views of Φ(z), each of which keeps its digits somewhere."""
+class _Law(NamedTuple):
+    """The problem in standard deviations, mirrored if need be so that a + b ≥ 0."""
 
-    log_below: jax.Array
-    log_above: jax.Array
-    central: jax.Array  # 2Φ(z) - 1
+    sign: jax.Array
+    p: jax.Array  # the probability below the result
+    q: jax.Array  # and above it
+    a: jax.Array
+    b: jax.Array
+    width: jax.Array
+    peak: jax.Array  # where the density is highest: a or 0
+
+
+class _Place(NamedTuple):
+    """A point z by its distances, each of which keeps its own digits."""
+
+    from_a: jax.Array
+    to_b: jax.Array
+    from_peak: jax.Array
 
 
 def truncated_normal(
@@ -31,8 +52,9 @@ def truncated_normal(
 ) -> jax.Array:
     """The quantile of the normal law N(loc, scale²), given that it falls in [low, high].
 
-    The bounds are in the units of the result, not in standard deviations. Either may be infinite,
-    and the interval may lie thousands of deviations from `loc`. It needs low < high and scale > 0.
+    The bounds are in the units of the result, not in standard deviations. Either may be infinite.
+    The result is measured from the nearest of `low`, `high` and `loc`, so it and its derivatives
+    keep their digits however narrow or far out the interval is. It needs low < high and scale > 0.
     Arguments broadcast.
 
     Examples:
@@ -47,73 +69,185 @@ def truncated_normal(
 def _truncated_normal(
     u: jax.Array, low: jax.Array, high: jax.Array, loc: jax.Array, scale: jax.Array
 ) -> jax.Array:
-    def standardized(bound: jax.Array) -> jax.Array:
-        infinite = jnp.isinf(bound)
-        return jnp.where(infinite, bound, (jnp.where(infinite, 0, bound) - loc) / scale)
-
-    a, b = standardized(low), standardized(high)
-    # Finite stand-ins for bounds that are out of reach keep NaN out of the derivatives.
-    a, b = (
-        jnp.maximum(a, 2 * jnp.minimum(b, 0) - _REACH),
-        jnp.minimum(b, 2 * jnp.maximum(a, 0) + _REACH),
-    )
     ends = (u == 0) | (u == 1)
-    x = loc + scale * _standard(jnp.where(ends, 0.5, u), a, b, *_levels(a, b))
-    x = jnp.where(ends, jnp.where(u == 0, low, high), _kept_inside(x, low, high))
+    x, _ = _quantile(jnp.where(ends, 0.5, u), low, high, loc, scale)
+    x = jnp.where(ends, jnp.where(u == 0, low, high), x)
     return nan_unless(x, in_unit_interval(u), low < high, positive(scale), jnp.isfinite(loc))
 
 
-def _kept_inside_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _kept_inside(*primals), tangents[0]
-
-
-@with_jvp(_kept_inside_jvp)
-def _kept_inside(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """A clip that only undoes rounding, and so leaves the derivative alone."""
-    return jnp.clip(x, low, high)
-
-
-def _standard_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (u, a, b, at_a, at_b), (du, da, db, _, _) = primals, tangents
-    z = _standard(*primals)
-    left = a + b < 0
-    larger = jnp.where(left, at_b.log_below, at_a.log_above)
-    smaller = jnp.where(left, at_a.log_below, at_b.log_above)
-    by_u = -jnp.expm1(smaller - larger) * jnp.exp(larger + z * z / 2 + _LOG_ROOT_TWO_PI)
-    by_a = (1 - u) * jnp.exp((z - a) * (z + a) / 2)
-    by_b = u * jnp.exp((z - b) * (z + b) / 2)
-    return z, by_u * du + by_a * da + by_b * db
-
-
-@with_jvp(_standard_jvp)
-def _standard(u: jax.Array, a: jax.Array, b: jax.Array, at_a: _Level, at_b: _Level) -> jax.Array:
-    """The z with Φ(z) = (1 - u) Φ(a) + u Φ(b)."""
-    central = (1 - u) * at_a.central + u * at_b.central
-    below = central < 0
-    log_tail = jnp.logaddexp(
-        jnp.log1p(-u) + jnp.where(below, at_a.log_below, at_a.log_above),
-        jnp.log(u) + jnp.where(below, at_b.log_below, at_b.log_above),
+def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (_, low, high, _, scale), (du, dlow, dhigh, dloc, dscale) = primals, tangents
+    (x, place), law = _quantile(*primals), _standardized(*primals)
+    z, lower = law.peak + place.from_peak, _uses_lower_side(law, place)
+    span, *moments = _side(law, place, lower)
+    _, *overall = _whole(law)
+    by_u = span / jnp.where(lower, law.p, law.q)
+    by_a = jnp.exp(jnp.log(law.q) + place.from_a * (z + law.a) / 2)
+    by_b = jnp.exp(jnp.log(law.p) - place.to_b * (z + law.b) / 2)
+    # A parameter moves the quantile by the covariance of its score with being above the quantile.
+    by_loc, by_scale = (
+        jnp.where(lower, span, -span) * (whole - part)
+        for whole, part in zip(overall, moments, strict=True)
     )
-    tail = jnp.where(below, 1, -1) * _inverse_log_cdf(log_tail)
-    return jnp.where(jnp.abs(central) < 0.5, math.sqrt(2) * lax.erf_inv(central), tail)
 
+    dlow, dhigh = jnp.where(jnp.isinf(low), 0, dlow), jnp.where(jnp.isinf(high), 0, dhigh)
+    da, db = jnp.where(law.sign > 0, dlow, -dhigh), jnp.where(law.sign > 0, dhigh, -dlow)
+    dloc, pushed = law.sign * dloc, law.sign * scale * by_u * du + by_scale * dscale
 
-def _levels(a: jax.Array, b: jax.Array) -> tuple[_Level, _Level]:
-    # One call for all four, since it is slow to compile.
-    logs = special.log_ndtr(jnp.stack([a, -a, b, -b]), series_order=5)
-    return (
-        _Level(logs[0], logs[1], lax.erf(a / math.sqrt(2))),
-        _Level(logs[2], logs[3], lax.erf(b / math.sqrt(2))),
+    def relative_to(origin: jax.Array, distance: jax.Array) -> jax.Array:
+        moved = by_a * (da - origin) + by_b * (db - origin) + by_loc * (dloc - origin)
+        return (moved + pushed - distance * dscale) / scale
+
+    dx = law.sign * (by_a * da + by_b * db + by_loc * dloc + pushed)
+    dpeak = jnp.where(law.a >= 0, da, dloc)
+    return (x, place), (
+        dx,
+        _Place(
+            relative_to(da, place.from_a),
+            -relative_to(db, -place.to_b),
+            relative_to(dpeak, place.from_peak),
+        ),
     )
 
 
-def _inverse_log_cdf(level: jax.Array) -> jax.Array:
-    """The z < 0 with log Φ(z) = level, even where Φ(z) underflows."""
-    # Far out, Φ(z) = φ(z) / |z| × (1 - 1/z² + 3/z⁴ - ...), which is a contraction in z².
-    square = -2 * level
-    for _ in range(4):
-        r = 1 / square
-        series = 1 - r * (1 - 3 * r * (1 - 5 * r))
-        square = -2 * (level + _LOG_ROOT_TWO_PI) + jnp.log(r * series**2)
-    representable = level > math.log(jnp.finfo(level.dtype).tiny) + 2
-    return jnp.where(representable, standard_normal(jnp.exp(level)), -jnp.sqrt(square))
+@with_jvp(_quantile_jvp)
+def _quantile(
+    u: jax.Array, low: jax.Array, high: jax.Array, loc: jax.Array, scale: jax.Array
+) -> tuple[jax.Array, _Place]:
+    law = _standardized(u, low, high, loc, scale)
+    place = from_a, to_b, from_peak = _solve(law)
+    at_a, at_b = jnp.where(law.sign > 0, low, high), jnp.where(law.sign > 0, high, low)
+    central = (law.a < 0) & (jnp.abs(from_peak) < jnp.minimum(from_a, to_b))
+    origin = jnp.where(central, loc, jnp.where(to_b < from_a, at_b, at_a))
+    distance = jnp.where(central, from_peak, jnp.where(to_b < from_a, -to_b, from_a))
+    return jnp.clip(origin + law.sign * scale * distance, low, high), place
+
+
+def _standardized(
+    u: jax.Array, low: jax.Array, high: jax.Array, loc: jax.Array, scale: jax.Array
+) -> _Law:
+    def in_deviations(length: jax.Array, least: Any, most: Any) -> jax.Array:
+        # Finite stand-ins for what is out of reach keep NaN out of the derivatives.
+        ratio = lax.stop_gradient(length / scale)
+        inside = (ratio > least) & (ratio < most)
+        return jnp.where(inside, jnp.where(inside, length, 0) / scale, jnp.clip(ratio, least, most))
+
+    mirrored, farthest = high - loc < loc - low, float(jnp.finfo(u.dtype).max) / (8 * _REACH)
+    a = in_deviations(jnp.where(mirrored, loc - high, low - loc), -_REACH, farthest)
+    b = in_deviations(jnp.where(mirrored, loc - low, high - loc), -_REACH, _REACH)
+    width = jnp.where(a >= 0, in_deviations(high - low, 0, _REACH), b - a)
+    p, q = jnp.where(mirrored, 1 - u, u), jnp.where(mirrored, u, 1 - u)
+    sign = jnp.where(mirrored, -1, 1).astype(u.dtype)
+    return _Law(sign, p, q, a, jnp.where(a >= 0, a + width, b), width, jnp.where(a >= 0, a, 0))
+
+
+def _solve(law: _Law) -> _Place:
+    """Newton's method for the log of one side's mass, in the log of that side's length."""
+    eps, (mass, _, _) = float(jnp.finfo(law.a.dtype).eps), _whole(law)
+    guess = _guess(law)
+    lower = _uses_lower_side(law, guess)
+    wanted = jnp.where(lower, law.p, law.q)
+
+    def improve(state: Any) -> Any:
+        count, place, active = state
+        span, length = _side(law, place, lower)[0], jnp.where(lower, place.from_a, place.to_b)
+        fall = place.from_peak * (law.peak + place.from_peak / 2)
+        # Two halves of the fall, since the density itself may underflow.
+        half = jnp.exp(-fall / 2)
+        excess = jnp.log(span / mass * half * (half / wanted))
+        stretch = jnp.where(active & jnp.isfinite(excess), -excess * (span / length), 0)
+        move = jnp.where(lower, length, -length) * jnp.expm1(stretch)
+        length *= jnp.exp(stretch)
+        place = _Place(
+            jnp.where(lower, length, place.from_a + move),
+            jnp.where(lower, place.to_b - move, length),
+            jnp.where(lower & (law.a >= 0), length, place.from_peak + move),
+        )
+        return count + 1, place, (stretch != 0) & (jnp.abs(excess) > math.sqrt(eps))
+
+    _, place, _ = lax.while_loop(
+        lambda state: state[2].any() & (state[0] < _MOST_STEPS),
+        improve,
+        (0, guess, guess.from_a > 0),
+    )
+    # Around the mean the guess is exact, and has more digits than a mass can give.
+    exact = (law.a < 0) & (jnp.abs(guess.from_peak) < 0.5)
+    return place._replace(from_peak=jnp.where(exact, guess.from_peak, place.from_peak))
+
+
+def _guess(law: _Law) -> _Place:
+    """From Φ(z) = q Φ(a) + p Φ(b); far out, from a law whose hazard rises with slope 1."""
+    _, p, q, a, b, width, peak = law
+    info, root = jnp.finfo(a.dtype), math.sqrt(0.5)
+    central = q * lax.erf(root * a) + p * lax.erf(root * b)
+    tail = jnp.where(
+        central < 0,
+        q * lax.erfc(-root * a) + p * lax.erfc(-root * b),
+        q * lax.erfc(root * a) + p * lax.erfc(root * b),
+    )
+    outer = -jnp.sign(central) * standard_normal(jnp.maximum(tail / 2, info.tiny))
+    z = jnp.where(jnp.abs(central) < 0.5, lax.erf_inv(central) / root, outer)
+
+    hazard = a + 1 / (a + 2 / a)
+    fall = width * (hazard + width / 2)
+    depth = jnp.where(p < 0.5, -jnp.log1p(p * jnp.expm1(-fall)), -jnp.log(q + p * jnp.exp(-fall)))
+    far = 2 * (depth / hazard) / (1 + jnp.sqrt(1 + 2 * (depth / hazard) / hazard))
+
+    from_peak = jnp.where(a < _FAR, z - peak, far)
+    least = jnp.maximum(info.eps * jnp.minimum(width, 1 / (1 + peak)), info.tiny)
+    from_a = jnp.clip(from_peak + (peak - a), least, width)
+    to_b = jnp.maximum(jnp.where(a >= 0, width - from_a, b - z), least)
+    return _Place(from_a, to_b, jnp.where(a >= 0, from_a, z))
+
+
+def _uses_lower_side(law: _Law, place: _Place) -> jax.Array:
+    """Of the two sides of z, one with at most 3/4 of the mass and no tall peak inside."""
+    return (law.p < 0.25) | ((law.a < 0) & (place.from_peak < 0))
+
+
+def _side(law: _Law, place: _Place, lower: jax.Array) -> tuple[jax.Array, ...]:
+    """One side's mass over the density at z, and its means of Z - peak and Z² - peak²."""
+    # Each side is summed from its higher end.
+    upward = lower & ((law.a >= 0) | (place.from_peak > 0))
+    start = jnp.where(upward, law.a - law.peak, place.from_peak)
+    start = jnp.where(upward & (law.a >= 0), 0, start)
+    direction = jnp.where(lower & ~upward, -1, 1).astype(start.dtype)
+    length = jnp.where(lower, place.from_a, place.to_b)
+    size, mass, *sums = _integrals(law.peak, start, direction, length)
+    rise = jnp.where(upward, place.from_a * (law.a + place.from_a / 2), 0)
+    return size * mass * jnp.exp(rise), *(total / mass for total in sums)
+
+
+def _whole(law: _Law) -> tuple[jax.Array, ...]:
+    """The interval's mass over the density at the peak, and its means as in `_side`."""
+    zero, tail = jnp.zeros_like(law.a), law.a >= 0
+    size, *above = _integrals(law.peak, zero, zero + 1, jnp.where(tail, law.width, law.b))
+    other, *below = _integrals(zero, zero, zero - 1, jnp.where(tail, 0, -law.a))
+    unit = lax.stop_gradient(size)
+    mass, *sums = (size / unit * x + other / unit * y for x, y in zip(above, below, strict=True))
+    return unit * mass, *(total / mass for total in sums)
+
+
+def _integrals(
+    peak: jax.Array, start: jax.Array, direction: jax.Array, length: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The part of `length` that holds any mass, going from Z = peak + start; then its averages of
+    1, Z - peak and Z² - peak², weighted by the density relative to the start's."""
+    count, most = _RULES[length.dtype.itemsize]
+    slope = direction * (peak + start)
+    reach = lax.stop_gradient(2 * most / (slope + jnp.hypot(slope, math.sqrt(2 * most))))
+    size = jnp.where(length < reach, length, reach)
+    nodes, weights = (
+        x.astype(size.dtype).reshape(-1, *(1,) * size.ndim) for x in _gauss_rule(count)
+    )
+    t = size[None] * nodes
+    density = weights * jnp.exp(-t * (slope[None] + t / 2))
+    offset = start[None] + direction[None] * t
+    terms = density, density * offset, density * (offset * (2 * peak[None] + offset))
+    return size, *(term.sum(axis=0) for term in terms)
+
+
+@functools.cache
+def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jqmc._checks import as_float, check_choice
 from jqmc.dist._cholesky import cholesky_factor
+from jqmc.dist._factors import reproduces
 from jqmc.dist._principal import principal_factor
 from jqmc.paths._checks import check_correlation, check_parameter, check_times, count_motions
 from jqmc.paths._constructions import MATRICES, dense_path, path_matrix
@@ -102,10 +103,19 @@ def motion(z: jax.Array, times: Any, correlation: Any, method: str) -> jax.Array
         factor = principal_factor(matrix)
         z = z[..., _variance_ranks(path_matrix(times, method), factor)]
     else:
-        factor = cholesky_factor(matrix)
+        factor = _mixing(matrix)
     factor = (factor * validity).astype(z.dtype)
     paths = independent_motions(z, times, method)
     return jnp.moveaxis(jnp.tensordot(factor, paths, (1, -2), precision="highest"), 0, -2)
+
+
+def _mixing(correlation: jax.Array) -> jax.Array:
+    """The Cholesky factor; or the principal one, if a tiny pivot has magnified the rounding."""
+    if len(correlation) <= 2:
+        return cholesky_factor(correlation)
+    tolerance = 16 * len(correlation) * float(jnp.finfo(correlation.dtype).eps)
+    sound = reproduces(cholesky_factor(jax.lax.stop_gradient(correlation)), correlation, tolerance)
+    return jax.lax.cond(sound, cholesky_factor, principal_factor, correlation)
 
 
 def independent_motions(z: jax.Array, times: Any, method: str) -> jax.Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqmc._checks import is_traced
-from jqmc.dist._principal import principal_axes, principal_factor
+from jqmc.dist._principal import eigenvectors, orientation
 
 
 def safe_sqrt(x: Any, xp: ModuleType) -> Any:
@@ -52,7 +52,7 @@ def tents(nodes: Any, node: np.ndarray, rows: np.ndarray, xp: ModuleType) -> Any
     t, before, after = nodes[node], nodes[middle] - nodes[left], nodes[right] - nodes[middle]
     rising = (t - nodes[left]) / xp.where(before > 0, before, 1)
     shapes = xp.where(node <= middle, rising, (nodes[right] - t) / after)
-    heights = safe_sqrt(before * after / (before + after), xp)
+    heights = safe_sqrt(before * (after / (before + after)), xp)
     return xp.where((left < node) & (node < right), shapes * heights, 0)
 
 
@@ -66,12 +66,16 @@ def bridge_matrix(times: Any, xp: ModuleType) -> Any:
 
 
 def pca_matrix(times: Any, xp: ModuleType) -> Any:
-    index = np.arange(len(times))
-    covariance = times[np.minimum(index[:, None], index[None, :])]
-    if xp is not np:
-        return principal_factor(covariance)
-    variances, axes = principal_axes(covariance, np)
-    return axes * np.sqrt(variances)
+    # A rotation of the steps leaves each its own variance, however short it is. Factoring the
+    # covariance would lose those that are below the rounding of the last time.
+    steps, index = step_deviations(times, xp), np.arange(len(times))
+    last = jax.lax.stop_gradient(times[-1]) if xp is jnp else times[-1]
+    sizes = steps / xp.sqrt(xp.where(last > 0, last, 1))
+    shared_times = (len(times) - np.maximum(index[:, None], index[None, :])).astype(times.dtype)
+    gram = xp.outer(sizes, sizes) * shared_times
+    rotation = eigenvectors(gram) if xp is jnp else np.linalg.eigh(gram)[1][:, ::-1]
+    matrix = xp.cumsum(steps[:, None] * rotation, axis=0)
+    return matrix * orientation(matrix, xp)
 
 
 MATRICES = {"bridge": bridge_matrix, "pca": pca_matrix, "sequential": sequential_matrix}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jqmc.dist._normal import estrin
+from jqmc.dist._polynomials import estrin
 from jqmc.pointsets._words import Words, threefry, to_open_interval
 
 # Taylor's series of sin(a) / a and cos(a) in a², exact in float64 for |a| ≤ π / 2.
