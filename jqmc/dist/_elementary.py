@@ -4,7 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive, still_if_underflowed
+from jqmc.dist._arguments import (
+    aligned,
+    in_unit_interval,
+    nan_unless,
+    positive,
+    still_if_underflowed,
+)
 from jqmc.dist._normal import normal
 
 

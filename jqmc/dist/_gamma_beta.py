@@ -8,7 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive, still_if_underflowed
+from jqmc.dist._arguments import (
+    aligned,
+    in_unit_interval,
+    nan_unless,
+    positive,
+    still_if_underflowed,
+)
 from jqmc.dist._gamma_solver import solve_gamma
 from jqmc.dist._odds import infinite_shape, log_odds_below
 from jqmc.dist._odds_quantile import offset_quantile
@@ -114,7 +120,8 @@ def _student_t(u: jax.Array, df: jax.Array) -> jax.Array:
     linear = jnp.abs(signed) < least
     p, q = jnp.where(linear, least, jnp.abs(signed)), jnp.where(linear, 1 - least, tail)
     direction = jnp.where(linear, signed / least, jnp.sign(signed))
-    t = direction * unit * jnp.exp(offset_quantile(p, q, a, b, solve_student) / 2)
+    root = jnp.exp(offset_quantile(p, q, a, b, solve_student) / 4)
+    t = direction * unit * root * root  # the square alone may overflow
     return nan_unless(t, in_unit_interval(u), df > 0)
 
 

@@ -146,4 +146,6 @@ def _minus_log(x: jax.Array) -> jax.Array:
     divisor = horner(fit.log_denominator, offset)
     # XLA ends a loop at a division whose result is used many times. With the division last, the
     # quantile is two short loops, which run faster than one whose long chains stall the CPU.
-    return (exponent * -math.log(2) * divisor - offset * horner(fit.log_numerator, offset)) / divisor
+    return (
+        exponent * -math.log(2) * divisor - offset * horner(fit.log_numerator, offset)
+    ) / divisor

@@ -177,7 +177,8 @@ def _solve_lower_tail(level: jax.Array, a: jax.Array, b: jax.Array, mass: jax.Ar
     eps = float(jnp.finfo(level.dtype).eps)
     # The steps converge cubically, so one this small leaves an error below rounding.
     small = eps ** (1 / 3) / 2 * jnp.minimum(mass, 1)
-    floor = jnp.where(a < SMALL_SHAPE, a, 1)
+    floor, top = jnp.where(a < SMALL_SHAPE, a, 1), log_side(a, mass)
+    level = jnp.minimum(level, top)  # rounding can ask for more than the side holds
 
     def step(y: jax.Array, excess: jax.Array, slope: jax.Array) -> jax.Array:
         """To the root of the parabola that osculates the logarithm of the tail."""
@@ -194,7 +195,7 @@ def _solve_lower_tail(level: jax.Array, a: jax.Array, b: jax.Array, mass: jax.Ar
         unsettled = large & (jnp.abs(excess) > 16 * eps * (floor + jnp.abs(level)))
         return count + 1, jnp.where(active, jnp.minimum(y + change, 0), y), active & unsettled
 
-    depth = jnp.maximum(log_side(a, mass) - level, 0)
+    depth = top - level
     y = step(jnp.zeros_like(level), depth, 1 / mass)
     # Where the tail falls doubly exponentially the parabola goes much too far. The tail falls
     # faster than the density, so this iteration for the density's own fall never passes the root.

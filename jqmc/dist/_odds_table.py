@@ -26,7 +26,9 @@ class Table(NamedTuple):
     coefficients: jax.Array  # (..., 2, pieces, terms), of Chebyshev polynomials
 
 
-def fit(functions: Callable[[jax.Array], Sequence[jax.Array]], masses: jax.Array, tops: jax.Array) -> list[Table]:
+def fit(
+    functions: Callable[[jax.Array], Sequence[jax.Array]], masses: jax.Array, tops: jax.Array
+) -> list[Table]:
     """Tabulate `functions(level)`, from the levels `tops` down.
 
     `masses` and `tops` have shape (..., 2); levels have two more axes.

@@ -1,5 +1,6 @@
 """Heston's stochastic volatility: a scheme for paths, and European prices as an integral."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, ClassVar
@@ -24,6 +25,7 @@ from jqmc.paths._processes import mean_decay
 # draws it from an exponential law with an atom at 0, not as the square of a normal.
 _SWITCH = 1.5
 _FOURIER_NODES = 512
+_PER_TIME = ("rate", "dividend", "v0", "kappa", "theta", "sigma")
 
 
 @pytree
@@ -58,10 +60,11 @@ class Heston(Dynamics):
         widths = np.repeat(gaps(dates) / counts.clip(1), counts)
         motions = independent_motions(z, np.cumsum(widths), method)
         normals = increments(motions) * jnp.asarray(widths[None, :] ** -0.5, z.dtype)
-        dt = maturity * jnp.asarray(widths, z.dtype)
-        start = jnp.zeros((), z.dtype)
-        inputs = (dt, mean_decay(self.kappa * dt), normals[0], normals[1])
-        _, logs = lax.scan(self._step, (start, self.v0), inputs)
+        # With time measured in maturities, no product overflows in the user's unit of time.
+        model = dataclasses.replace(self, **{x: getattr(self, x) * maturity for x in _PER_TIME})
+        dt, start = jnp.asarray(widths, z.dtype), jnp.zeros((), z.dtype)
+        inputs = (dt, mean_decay(model.kappa * dt), normals[0], normals[1])
+        _, logs = lax.scan(model._step, (start, model.v0), inputs)
         return self.s0 * jnp.exp(jnp.append(start, logs)[np.cumsum(counts)])
 
     def _step(self, state: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:

@@ -115,7 +115,7 @@ class Network(Model):
     def _survival(self, arc: int, slack: jax.Array) -> jax.Array:
         """The chance that an arc's duration exceeds `slack`."""
         mean = self.means[arc]
-        uncertain = (slack > 0) & (mean > 0)
+        uncertain = (slack > 0) & (mean > 0) & (slack < mean * jnp.finfo(mean.dtype).max ** 0.5)
         ratio = jnp.where(uncertain, slack, 1) / jnp.where(uncertain, mean, 1)
         chance = _LAWS[self.laws[arc]].survival(ratio, self._variation(arc))
         return jnp.where(uncertain, chance, indicator(mean - slack))

@@ -55,16 +55,19 @@ def ornstein_uhlenbeck(
     scales = volatility * jnp.where(volatility >= 0, 1.0, jnp.nan)
     scales *= jnp.sqrt(mean_decay(2 * decays))
 
+    # The noise is added up apart from the mean path, whose rounding could swallow a step.
     def step(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         pull, scale, noise = inputs
-        x += pull * (mean - x) + scale * noise
+        x += scale * noise - pull * x
         return x, x
 
     noise = jnp.moveaxis(increments(motion(z, times, None, method)), -1, 0)
-    _, path = lax.scan(
-        step, jnp.broadcast_to(x0, z.shape[:-1]), (-jnp.expm1(-decays), scales, noise)
+    _, path = lax.scan(step, jnp.zeros_like(noise[0]), (-jnp.expm1(-decays), scales, noise))
+    decay, distance = reversion * jnp.asarray(times, z.dtype), x0 - mean
+    trend = jnp.where(
+        decay < 1, x0 + distance * jnp.expm1(-decay), mean + distance * jnp.exp(-decay)
     )
-    return jnp.moveaxis(path, 0, -1)
+    return jnp.broadcast_to(trend, z.shape) + jnp.moveaxis(path, 0, -1)
 
 
 def mean_decay(x: jax.Array) -> jax.Array:

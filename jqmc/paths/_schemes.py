@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jqmc._arrays import finite_or_zero
 from jqmc._checks import as_float, check_callable, check_choice
 from jqmc.paths._brownian import increments, independent_motions, motion
 from jqmc.paths._checks import check_correlation, check_normals, check_times
@@ -109,17 +110,21 @@ def _solve(
             motion(z, times, correlation, method),
         )
 
-    def step(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        t, dt, dw = inputs
+    def step(carry: Any, inputs: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+        (x, lost), (t, dt, dw) = carry, inputs
         spread = b(t, x)
         change = a(t, x) * dt + _apply(spread, dw)
         if corrected:
             products = jnp.outer(dw, dw) - rho.astype(dt.dtype) * dt
             change += _milstein_term(lambda x: b(t, x), x, spread, products)
-        return x + change, x + change
+        # What rounding takes from one step goes to the next, or small steps would never add up.
+        change += lost
+        moved = x + change
+        return (moved, lax.stop_gradient(finite_or_zero(change - (moved - x)))), moved
 
     def solve_one(dw: jax.Array) -> jax.Array:
-        return lax.scan(step, state, (starts, dt, dw.T))[1].T.reshape(*x0.shape, len(times))
+        _, path = lax.scan(step, (state, jnp.zeros_like(state)), (starts, dt, dw.T))
+        return path.T.reshape(*x0.shape, len(times))
 
     for _ in z.shape[:-1]:
         solve_one = jax.vmap(solve_one)

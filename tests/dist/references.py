@@ -12,7 +12,9 @@ def _beyond(z):
 def truncated_normal(u, low, high, loc, scale, start):
     """The quantile, its distance from the nearest of low, high and loc, and its five slopes."""
     with mpmath.workdps(120):
-        u, low, high, loc, scale, start = map(mpmath.mpf, map(float, (u, low, high, loc, scale, start)))
+        u, low, high, loc, scale, start = map(
+            mpmath.mpf, map(float, (u, low, high, loc, scale, start))
+        )
         a, b, z = ((x - loc) / scale for x in (low, high, start))
         sign = -1 if a + b < 0 else 1
         at_a, at_b = _beyond(sign * a), _beyond(sign * b)
