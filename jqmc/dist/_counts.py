@@ -20,6 +20,9 @@ from jqmc.dist._sharing import Arrays, table_maker, table_or_direct
 
 # A table holds the distribution function at this many counts around the mean.
 _WINDOW = 1024
+# Past this variance an expansion is right to a hundred-thousandth of a count. Not far beyond it,
+# the continued fraction would run out of terms.
+_LARGE_VARIANCE = 1e9
 
 
 def poisson(u: ArrayLike, rate: ArrayLike) -> jax.Array:
@@ -72,13 +75,23 @@ def _largest_count(like: jax.Array) -> float:
 def _quantile(u: jax.Array, n: jax.Array, weight: jax.Array) -> jax.Array:
     # The callers deal with the ends, and with anything invalid; those must not prolong the search.
     usable = (weight > 0) & (n >= 0) & (_mean(n, weight) <= 2 * _largest_count(n))
-    n, weight = jnp.where(usable, n, 1), jnp.where(usable, weight, 1)
     inside = jnp.where((u > 0) & (u < 1), u, 0.5)
+    z, mean, q = standard_normal(inside), _mean(n, weight), (n + 1) / (n + 1 + weight)
+    large = mean * q > _LARGE_VARIANCE
+    n, weight = (jnp.where(usable & ~large, x, 1) for x in (n, weight))
     target = jnp.log(inside / (1 - inside))
     # Rounding must not push an exact tie up to the next count.
     target -= 8 * jnp.finfo(u.dtype).eps * (1 + jnp.abs(target))
-    points = (target, standard_normal(inside))
-    return jnp.where(u == 0, 0, _choose(points, (n, weight), _make_table(n, weight)))
+    count = _choose((target, z), (n, weight), _make_table(n, weight))
+    return jnp.where(u == 0, 0, jnp.where(large, _cornish_fisher(z, mean, q), count))
+
+
+def _cornish_fisher(z: jax.Array, mean: jax.Array, q: jax.Array) -> jax.Array:
+    """The quantile from four cumulants, corrected for continuity. `q` is 1 - p."""
+    deviation, skew, kurtosis = jnp.sqrt(mean * q), 2 * q - 1, 1 - 6 * q * (1 - q)
+    last = z * (kurtosis * (z * z - 3) / 24 - skew**2 * (2 * z * z - 5) / 36 - 1 / 24)
+    spread = deviation * z + skew * (z * z - 1) / 6 + last / deviation
+    return jnp.floor(mean) + jnp.ceil(mean % 1 + spread - 0.5)
 
 
 def _mean(n: jax.Array, weight: jax.Array) -> jax.Array:
