@@ -83,8 +83,11 @@ def _merits(
     source = np.minimum(products, n - products) + len(kernel) * np.arange(len(multipliers))[:, None]
     values = np.tile(kernel, (len(multipliers), 1))
     projections = Projections(weights, values.shape)
-    for _ in weights.product:
+    # Single coordinates are the same for all, and with small weights would swamp the rest.
+    terms = np.zeros(values.shape)
+    for weight in weights.product:
+        terms += weight * values * projections.interactions()
         projections.add(values)
         values = values.take(source)
-    terms = projections.total()[:, 1 : (n + 1) // 2]
+    terms = terms[:, 1 : (n + 1) // 2]
     return terms.sum(axis=1), NOISE * np.sqrt(n) * np.abs(terms).sum(axis=1) / n

@@ -1,26 +1,22 @@
 """The quantile of the normal law restricted to an interval.
 
 Far from the mean, or close to a bound, the standardized quantile z has too few digits to tell how
-far the result is from that bound. So those distances are solved for themselves. Masses and moments
-are Gauss sums of positive terms, in which nothing cancels.
+far the result is from that bound. So those distances are solved for themselves.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc.dist._arguments import aligned, in_unit_interval, nan_unless, positive
 from jqmc.dist._normal import standard_normal
+from jqmc.dist._normal_slices import slice_integrals
 from jqmc.dist._rules import with_jvp
 
-# By the bytes in a float: the Gauss nodes, and the fall of the log density that they cover.
-_RULES = {4: (14, 22.0), 8: (26, 44.0)}
 # A bound this many deviations past the peak is as good as infinite, and never nearest to a result.
 _REACH = 100
 _FAR = 3
@@ -150,7 +146,8 @@ def _solve(law: _Law) -> _Place:
 
     def improve(state: Any) -> Any:
         count, place, active = state
-        span, length = _side(law, place, lower)[0], jnp.where(lower, place.from_a, place.to_b)
+        span = _side(law, place, lower, unrolled=True)[0]
+        length = jnp.where(lower, place.from_a, place.to_b)
         fall = place.from_peak * (law.peak + place.from_peak / 2)
         # Two halves of the fall, since the density itself may underflow.
         half = jnp.exp(-fall / 2)
@@ -205,7 +202,9 @@ def _uses_lower_side(law: _Law, place: _Place) -> jax.Array:
     return (law.p < 0.25) | ((law.a < 0) & (place.from_peak < 0))
 
 
-def _side(law: _Law, place: _Place, lower: jax.Array) -> tuple[jax.Array, ...]:
+def _side(
+    law: _Law, place: _Place, lower: jax.Array, unrolled: bool = False
+) -> tuple[jax.Array, ...]:
     """One side's mass over the density at z, and its means of Z - peak and Z² - peak²."""
     # Each side is summed from its higher end.
     upward = lower & ((law.a >= 0) | (place.from_peak > 0))
@@ -213,7 +212,7 @@ def _side(law: _Law, place: _Place, lower: jax.Array) -> tuple[jax.Array, ...]:
     start = jnp.where(upward & (law.a >= 0), 0, start)
     direction = jnp.where(lower & ~upward, -1, 1).astype(start.dtype)
     length = jnp.where(lower, place.from_a, place.to_b)
-    size, mass, *sums = _integrals(law.peak, start, direction, length)
+    size, mass, *sums = slice_integrals(law.peak, start, direction, length, unrolled)
     rise = jnp.where(upward, place.from_a * (law.a + place.from_a / 2), 0)
     return size * mass * jnp.exp(rise), *(total / mass for total in sums)
 
@@ -221,33 +220,8 @@ def _side(law: _Law, place: _Place, lower: jax.Array) -> tuple[jax.Array, ...]:
 def _whole(law: _Law) -> tuple[jax.Array, ...]:
     """The interval's mass over the density at the peak, and its means as in `_side`."""
     zero, tail = jnp.zeros_like(law.a), law.a >= 0
-    size, *above = _integrals(law.peak, zero, zero + 1, jnp.where(tail, law.width, law.b))
-    other, *below = _integrals(zero, zero, zero - 1, jnp.where(tail, 0, -law.a))
+    size, *above = slice_integrals(law.peak, zero, zero + 1, jnp.where(tail, law.width, law.b))
+    other, *below = slice_integrals(zero, zero, zero - 1, jnp.where(tail, 0, -law.a))
     unit = lax.stop_gradient(size)
     mass, *sums = (size / unit * x + other / unit * y for x, y in zip(above, below, strict=True))
     return unit * mass, *(total / mass for total in sums)
-
-
-def _integrals(
-    peak: jax.Array, start: jax.Array, direction: jax.Array, length: jax.Array
-) -> tuple[jax.Array, ...]:
-    """The part of `length` that holds any mass, going from Z = peak + start; then its averages of
-    1, Z - peak and Z² - peak², weighted by the density relative to the start's."""
-    count, most = _RULES[length.dtype.itemsize]
-    slope = direction * (peak + start)
-    reach = lax.stop_gradient(2 * most / (slope + jnp.hypot(slope, math.sqrt(2 * most))))
-    size = jnp.where(length < reach, length, reach)
-    nodes, weights = (
-        x.astype(size.dtype).reshape(-1, *(1,) * size.ndim) for x in _gauss_rule(count)
-    )
-    t = size[None] * nodes
-    density = weights * jnp.exp(-t * (slope[None] + t / 2))
-    offset = start[None] + direction[None] * t
-    terms = density, density * offset, density * (offset * (2 * peak[None] + offset))
-    return size, *(term.sum(axis=0) for term in terms)
-
-
-@functools.cache
-def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2

@@ -1,6 +1,7 @@
 """Standard test functions: the Genz families, Keister's and Ishigami's."""
 
 import math
+from fractions import Fraction
 from typing import Any, ClassVar
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, logsumexp
 from jax.typing import ArrayLike
-from scipy.special import hyp1f1
 
 from jqmc import dist
 from jqmc._checks import check_choice, check_dtype, check_int
 from jqmc._pytree import pytree, static
 from jqmc.models._model import POSITIVE, REAL, Domain, Model, Params
 from jqmc.paths._processes import mean_decay
+
+_KEISTER_TERMS = 80
 
 
 def _corner_peak_mean(a: jax.Array, _: jax.Array) -> jax.Array:
@@ -131,7 +133,12 @@ class Keister(Model):
         return np.pi ** (self.dim / 2) * jnp.cos(jnp.sqrt((dist.normal(u) ** 2).sum() / 2))
 
     def _exact(self) -> float:
-        return np.pi ** (self.dim / 2) * float(hyp1f1(self.dim / 2, 0.5, -0.25))
+        # The series of ₁F₁ cancels, so it is summed exactly. SciPy's is wrong in some dimensions.
+        term = total = Fraction(1)
+        for k in range(_KEISTER_TERMS):
+            term *= Fraction(-(self.dim + 2 * k), 4 * (2 * k + 1) * (k + 1))
+            total += term
+        return np.pi ** (self.dim / 2) * float(total)
 
 
 def keister(dim: int) -> Model:

@@ -79,6 +79,7 @@ def along(pair):
     return jax.vmap(chain.integrand(payoff))(U[:, : chain.total_dim])
 
 
+@pytest.mark.x32
 def test_chains_in_any_unit():
     assert_scales(
         lambda **p: along(models.queue_chain(8, **p)), 1, arrival_rate=(2, -1), service_rate=(1, -1)
@@ -93,6 +94,7 @@ def test_chains_in_any_unit():
     )
 
 
+@pytest.mark.x32
 @pytest.mark.parametrize("scheme", ["bird", "nanbu_babovsky", "time_relaxed"])
 def test_a_gas_in_any_unit_of_speed(scheme):
     points = {"ps": jqmc.sobol(4)} if scheme == "nanbu_babovsky" else {}

@@ -92,6 +92,8 @@ def test_searches_see_only_the_ratios_of_the_projections_weights(search):
         return np.asarray(jqmc.points(search(weights=weights, order_weights=orders)))
 
     expected = points(weights, orders)
+    if len(expected) != 512:  # only pairs count once the weights are small enough
+        np.testing.assert_array_equal(points(1e-15 * weights, None), points(weights, [1e15, 1]))
     for c in (1e-15, 1e15):
         np.testing.assert_array_equal(points(weights, c * orders), expected)
         np.testing.assert_array_equal(points(c * weights, orders / c ** np.arange(1, 4)), expected)
