@@ -17,6 +17,15 @@ from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 class LogLikelihood(WholeEstimate):
     """The log of the mean of exp(replicates)."""
 
+    def interval(self, level: float = 0.95, **options: Any) -> tuple[Any, Any]:
+        """As for any `Estimate`, with the likelihoods as the replicates, not their logarithms."""
+        return self._linearized().interval(level, **options)
+
+    def _linearized(self) -> Estimate:
+        value = jnp.asarray(self.value)[..., None]
+        replicates = value + jnp.expm1(self.replicates - value)
+        return WholeEstimate(**vars(dataclasses.replace(self, replicates=replicates)))
+
     def merge(self, *others: Estimate) -> Estimate:
         """Pool the filters of runs that differ only in their keys and their replicate counts."""
         (logs,) = _joined((self, *others), ("replicates",), np.ndim(self.value) > 0)
