@@ -132,7 +132,7 @@ def find_draws(graph: Graph) -> Iterator[Draw]:
     sources = list(filter(is_source, graph.steps))
     if not sources:
         return
-    chains, taken = _Chains(graph), set()
+    chains, taken = _Chains(graph), set[int]()
     for source in sources:
         if id(source) not in taken:
             draw = chains.integer(source) or chains.real(source)

@@ -110,7 +110,7 @@ def _choices_of_static(structure: Any, leaves: Sequence[Any]) -> Iterator[set[in
     settings = [i for module in find_modules(structure) for i in find_settings(module, leaves)]
     sizes = [i for i in settings if type(leaves[i]) is int or math.isinf(leaves[i])]
     integers = [i for i, leaf in enumerate(leaves) if isinstance(leaf, int)]
-    choices = (sizes, settings, [], [*settings, *integers])
+    choices: list[list[int]] = [sizes, settings, [], [*settings, *integers]]
     return (objects | choice for choice in dict.fromkeys(map(frozenset, choices)))
 
 

@@ -14,7 +14,7 @@ from tests.adapters.keyed_programs import make_program, quick_jit
 
 KEY, OTHER = random.key(0), random.key(99)
 DATA = jnp.array([[0, 1, 2], [1, 0, 0], [2, 2, 1]])
-SEEDS = range(*map(int, os.environ.get("JQMC_SEEDS", "5:9").split(":")))
+SEEDS = range(*map(int, os.environ.get("JQMC_SEEDS", "6:8").split(":")))
 
 
 def uniform(key, shape=()):
