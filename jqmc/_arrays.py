@@ -46,6 +46,11 @@ def finite_or_zero(correction: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(correction), correction, 0)
 
 
+def as_real(x: Any) -> Any:
+    """A real number that varies as `x` does, for rough measures of a complex one."""
+    return x.real + x.imag if jnp.iscomplexobj(x) else x
+
+
 def replaced(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
     """A copy of `values` with `new` at these positions."""
     changes = dict(zip(positions, new, strict=True))

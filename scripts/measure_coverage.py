@@ -6,16 +6,45 @@ Run it once with JAX_ENABLE_X64=1 and once without. It takes a few minutes.
 import argparse
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from coverage_studies import (
+    Coverage,
+    both_intervals,
+    cover_families,
+    cover_result,
+    cover_sizes,
+    other_results,
+    repeat,
+    stop_on_a_maximum,
+    stop_on_lognormals,
+    stop_on_steps,
+)
 from scipy import stats
 
 import jqmc
 
-DIM, N, REPLICATES = 4, 256, 16
+# (dimension, n, trials)
+SIZES = [
+    (1, 2**6, 600),
+    (1, 2**10, 400),
+    (2, 2**8, 600),
+    (4, 2**14, 100),
+    (6, 2**11, 200),
+    (12, 2**8, 400),
+]
+SETS = {
+    "halton(4)": (jqmc.halton(4), 256),
+    "lattice(4)": (jqmc.lattice(4), 256),
+    "kronecker(4)": (jqmc.kronecker(4), 256),
+    "faure(4)": (jqmc.faure(4), 125),
+    "latin_hypercube(4, 256)": (jqmc.latin_hypercube(4, 256), 256),
+    "stratified((16, 16))": (jqmc.stratified((16, 16)), 256),
+    "iid(4)": (jqmc.iid(4), 256),
+}
 SPOT, RATE, SIGMA = 100.0, 0.05, 0.5
 ASIAN_PRICE = 13.12200
+COLUMNS = "Student: mean", "worst", "Guarded: mean", "worst", "Width"
 
 
 def prices(z, dates):
@@ -39,52 +68,6 @@ def geometric_price(dates):
     return math.exp(-RATE) * SPOT * (above - stats.norm.cdf(mean / deviation))
 
 
-# Each kind of integrand, as a function of the uniforms and their normals, with its exact mean.
-KINDS = {
-    "Smooth": (lambda u, z: jnp.exp(u.sum() / 2), (2 * math.expm1(0.5)) ** DIM),
-    "Kinked": (lambda u, z: jnp.maximum(u.sum() - 2, 0), 7 / 30),
-    "Jump": (lambda u, z: u.sum() > 2.3, stats.irwinhall.sf(2.3, DIM)),
-    "Step": (lambda u, z: u[0] < 0.3, 0.3),
-    "Unbounded": (lambda u, z: jnp.exp(z.sum() / 2), math.exp(DIM / 8)),
-    "Option": (lambda u, z: geometric_call(z), geometric_price(DIM)),
-}
-EXACT = np.array([mean for _, mean in KINDS.values()])
-
-
-def every_kind(u):
-    z = jqmc.dist.normal(u)
-    return jnp.stack([f(u, z) for f, _ in KINDS.values()])
-
-
-def one_kind(u, kind):
-    return every_kind(u)[kind]
-
-
-# Each row's point set and randomization. The last two have one size, and cannot be doubled.
-DESIGNS = {
-    "sobol": (jqmc.sobol, None),
-    "owen": (jqmc.sobol, jqmc.randomize.owen),
-    "halton": (jqmc.halton, None),
-    "lattice": (jqmc.lattice, None),
-    "iid": (jqmc.iid, None),
-    "latin_hypercube": (lambda dim: jqmc.latin_hypercube(dim, N), None),
-    "stratified": (lambda dim: jqmc.stratified((4,) * dim), None),
-}
-ONE_SIZE = ("latin_hypercube", "stratified")
-
-
-def repeat(trial, count):
-    """A compiled function of further arguments that runs `trial(key, ...)` for `count` keys."""
-    keys = jax.random.split(jax.random.key(0), count)
-    run = jax.jit(lambda *args: jax.lax.map(lambda key: trial(key, *args), keys))
-    return lambda *args: jax.tree.map(lambda x: np.asarray(x, np.float64), run(*args))
-
-
-def covered(result, exact, level=0.95):
-    factor = stats.t.ppf((1 + level) / 2, result.replicates.shape[1] - 1)
-    return np.mean(np.abs(result.value - exact) <= factor * result.stderr, axis=0)
-
-
 def row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
 
@@ -99,29 +82,44 @@ def percent(shares):
     return [f"{100 * share:.1f}" for share in shares]
 
 
-def measure(name, trials):
-    """The coverage of the 95% interval, and then how often a tolerance is met."""
-    make, randomize = DESIGNS[name]
-    ps = make(DIM)
+def report(name, found, width=None):
+    shares = [f(x) for x in (found.student, found.guarded) for f in (np.mean, np.min)]
+    row(name, *percent(shares), f"{np.median(found.width if width is None else width):.2f}")
 
-    def fixed(key):
-        return jqmc.estimate(key, every_kind, ps, N, randomize=randomize)
 
-    def adaptive(key, kind, atol):
-        options = {"atol": atol, "initial_n": N // 2, "max_n": 2**16, "randomize": randomize}
-        return jqmc.estimate_to_tolerance(key, one_kind, ps, args=(kind,), **options)
+def families():
+    header("Family", *COLUMNS)
+    everywhere, from_four = cover_sizes(SIZES, 6)
+    for name, found in everywhere.items():
+        report(name, found, from_four[name].width)
 
-    result = repeat(fixed, 2 * trials)()
-    row(f"`{name}`", "interval", *percent(covered(result, EXACT)))
-    if name in ONE_SIZE:
-        return
-    # The hard case: the typical half-width at the first look, which luck may then meet.
-    tolerances = stats.t.ppf(0.975, REPLICATES - 1) * np.median(result.stderr, axis=0)
-    run, met = repeat(adaptive, trials), []
-    for kind, atol in enumerate(tolerances):
-        result = run(kind, atol)
-        met.append(np.mean((np.abs(result.value - EXACT[kind]) <= atol) & (result.converged > 0)))
-    row(f"`{name}`", "tolerance", *percent(met))
+
+def sets():
+    header("Points", *COLUMNS)
+    for name, (ps, n) in SETS.items():
+        report(
+            f"`{name}`", Coverage.joined(cover_families(ps, n, 6, 400, gradients=False).values())
+        )
+
+
+def results():
+    header("Result", *COLUMNS)
+    studies = [other_results(n, 9) for n in (2**7, 2**10)]
+    for name in studies[0]:
+        report(name, Coverage.joined(cover_result(*study[name], 200) for study in studies))
+
+
+def stopping():
+    header("Run", "Converged", "Converged outside the tolerance")
+    for atol in (1e-4, 1e-6):
+        row(f"A step, `atol={atol:g}`", *percent(stop_on_steps(atol, 200)))
+    for dim, rtol in [(1, 1e-3), (4, 3e-3)]:
+        row(
+            f"A lognormal, dim {dim}, `rtol={rtol:g}`", *percent(stop_on_lognormals(dim, rtol, 400))
+        )
+    tolerances = [0.25, 0.15, 0.08]
+    for atol, shares in zip(tolerances, stop_on_a_maximum(6, tolerances, 100), strict=True):
+        row(f"Multilevel, 6 levels, `atol={atol:g}`", *percent(shares))
 
 
 def asian_forms(u):
@@ -145,49 +143,40 @@ def asian_forms(u):
     )
 
 
-def remedies(trials):
+def asian():
     """What helps on the Asian call, at 16,384 evaluations."""
 
-    def run(f, ps, replicates=REPLICATES, randomize=None):
+    def run(f, replicates=16, randomize=None):
         def trial(key):
-            n = 2**14 // replicates
-            return jqmc.estimate(key, f, ps, n, replicates=replicates, randomize=randomize)
+            options = {"replicates": replicates, "randomize": randomize}
+            result = jqmc.estimate(key, f, jqmc.sobol(12), 2**14 // replicates, **options)
+            return result.value, both_intervals(result)
 
-        return repeat(trial, trials)()
-
-    def report(name, result, form=0, level=0.95):
-        error = np.sqrt(np.mean((result.value[:, form] - ASIAN_PRICE) ** 2))
-        skewness = stats.skew(result.replicates[..., form], axis=None)
-        share = covered(result, ASIAN_PRICE, level)[form]
-        row(name, *percent([share]), f"{error:.4f}", f"{skewness:.1f}")
+        values, ends = repeat(trial, 1000)
+        errors = np.sqrt(np.mean((np.asarray(values, np.float64) - ASIAN_PRICE) ** 2, axis=0))
+        found = Coverage.of(ends, ASIAN_PRICE)
+        pairs = zip(found.student, found.guarded, strict=True)
+        return [[*percent(pair), f"{error:.4f}"] for pair, error in zip(pairs, errors, strict=True)]
 
     def plain(u):
         return call(prices(jqmc.dist.normal(u), 12).mean())[None]
 
-    header("Asian call", "Coverage", "RMS error", "Skewness")
-    sobol = jqmc.sobol(12)
-    forms = run(asian_forms, sobol)
-    report("The defaults: `sobol`, 16 × 1,024", forms)
-    report("`interval(0.99)`", forms, level=0.99)
-    report("`owen`", run(plain, sobol, randomize=jqmc.randomize.owen))
-    report("64 × 256", run(plain, sobol, 64))
-    report("The average price as control, which leaves a bounded put", forms, 1)
-    report("The geometric call as control", forms, 2)
-    report("`mean_shift` with scale 1.5 on the first normal", forms, 3)
+    header("Asian call", "Student", "Guarded", "RMS error")
+    forms = run(asian_forms)
+    row("The defaults: `sobol`, 16 × 1,024", *forms[0])
+    row("`owen`", *run(plain, randomize=jqmc.randomize.owen)[0])
+    row("64 × 256", *run(plain, 64)[0])
+    row("The average price as control, which leaves a bounded put", *forms[1])
+    row("The geometric call as control", *forms[2])
+    row("`mean_shift` with scale 1.5 on the first normal", *forms[3])
 
 
 def main():
+    tables = {table.__name__: table for table in (families, sets, results, stopping, asian)}
     parser = argparse.ArgumentParser(description=__doc__)
-    everything = [*DESIGNS, "asian"]
-    parser.add_argument("--only", nargs="+", choices=everything, default=everything)
-    parser.add_argument("--trials", type=int, default=1000)
-    options = parser.parse_args()
-    header(str(jnp.zeros(()).dtype), "", *KINDS)
-    for name in options.only:
-        if name == "asian":
-            remedies(options.trials)
-        else:
-            measure(name, options.trials)
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
+    for name in parser.parse_args().only:
+        tables[name]()
 
 
 if __name__ == "__main__":

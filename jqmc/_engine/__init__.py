@@ -9,10 +9,12 @@ from jqmc._engine._devices import map_replicates, over_mesh
 from jqmc._engine._means import map_blocks, means_and_jacobians, replicate_means
 from jqmc._engine._options import Options, check_options
 from jqmc._engine._points import Sample
+from jqmc._engine._survey import Survey
 
 __all__ = [
     "Options",
     "Sample",
+    "Survey",
     "check_options",
     "map_blocks",
     "map_replicates",

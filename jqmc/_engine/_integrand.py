@@ -27,7 +27,7 @@ class Integrand:
     points: PointMaker
     options: Options
     role: Role = Role.REPLICATE  # of each output
-    sized: int = 0  # for this many outputs the absolute values are summed too, after the rest
+    surveyed: int = 0  # this many outputs also get a tally, after the rest
 
     def __call__(self, u: jax.Array, *parameters: Any) -> Arrays:
         return self.program.graph.run([u, *parameters])
@@ -75,7 +75,7 @@ class Integrand:
             jax.tree.map(like, seeds),
             tuple(map(like, inputs)),
             (Role.SHARED,) * len(inputs),
-            (self.role,) * self.outputs + (Role.SIZE,) * self.sized,
+            (self.role,) * self.outputs + (Role.SURVEY,) * self.surveyed,
             self.effects.visible,
         )
 
@@ -87,4 +87,4 @@ class Integrand:
 
         values = evaluate_block(self.program, u, [*closed_over, *inputs], silent)
         terms = list(map(by_replicate, values))
-        return terms + terms[: self.sized]
+        return terms + terms[: self.surveyed]

@@ -13,6 +13,7 @@ from jax import lax
 from jqmc._engine._blocks import choose_blocks
 from jqmc._engine._points import Seeds
 from jqmc._engine._summation import Total, collect, start
+from jqmc._engine._survey import Place
 from jqmc._engine._task import Arrays, Role, Task
 from jqmc._jax import like, vary_over, varying_axes
 from jqmc._progress import Progress
@@ -29,7 +30,8 @@ def run_loop(
     blocks = whole // points.members + bool(rest and points.members == 1)
     bar = Progress(groups * max(blocks, 1), "block") if reports_progress(task, seeds) else None
 
-    turns = whole + bool(rest) if seeds.first is None else math.inf
+    one_stretch = seeds.first is None
+    turns = whole + bool(rest) if one_stretch else math.inf
 
     def zeros(k: int) -> jax.Array:
         return vary_over(varying_axes(seeds), jnp.zeros_like(like(task.output_types[k])))
@@ -67,8 +69,8 @@ def run_loop(
                 done = jnp.minimum(tile - first_tile + 1, max(blocks, 1)).astype(jnp.int32)
                 first_device = True if seeds.device is None else seeds.device == 0
                 bar.report(number * max(blocks, 1) + done, after=values, when=first_device)
-            offset = tile * np.uint32(length)
-            return [collect(*each, offset) for each in zip(totals, values, roles, strict=True)]
+            place = Place(points, length, tile, stretch, None if one_stretch else seeds.count)
+            return [collect(*each, place) for each in zip(totals, values, roles, strict=True)]
 
         def add_stretch(stretch: Any, totals: list[Total]) -> list[Total]:
             step = functools.partial(add_block, length, stretch)
@@ -82,7 +84,7 @@ def run_loop(
             return lax.cond(seeds.device % points.members == 0, last, lambda x: x, totals)
 
         totals = [pooled[k] if shared[k] else empty(k) for k in range(len(roles))]
-        totals = _repeat(0, 1 if seeds.first is None else seeds.count, add_stretch, totals)
+        totals = _repeat(0, 1 if one_stretch else seeds.count, add_stretch, totals)
         rows = {k: total.value for k, total in enumerate(totals) if not shared[k]}
         return {k: totals[k] for k in pooled}, rows
 

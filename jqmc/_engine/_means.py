@@ -8,43 +8,51 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import as_summable
+from jqmc._arrays import as_summable, replaced
+from jqmc._continuity import Continuity, continuity
 from jqmc._engine import _forward_jacobians as forward
 from jqmc._engine._devices import on_first_device, spread_replicates, working_mesh
 from jqmc._engine._integrand import Integrand
 from jqmc._engine._options import Options
 from jqmc._engine._points import Sample, Seeds, split_sample
+from jqmc._engine._survey import Survey, in_own_row, read_tally, tally_of_sum, with_extremes_of
 from jqmc._engine._task import Arrays, Role
 from jqmc._jax import like, trace, vary_over, varying_axes
 from jqmc._staging import Staged
 
+# Reverse mode yields no value for a single point. To see how far the derivative may jump, it is
+# taken point by point at this many points of each replicate, unless it has very many entries.
+_PROBED_POINTS = 16
+_MOST_PROBED_ENTRIES = 2**12
+
 
 class _Found(NamedTuple):
-    """Sums for each replicate. The Jacobians of all outputs come input by input."""
+    """The results for each replicate. After the outputs come their Jacobians, input by input."""
 
-    values: Arrays
-    jacobians: Arrays
-    sizes: Arrays
-    jacobian_sizes: Arrays
+    sums: Arrays
+    tallies: Arrays
+    kinds: list[Continuity]
 
 
 def replicate_means(
     f: Callable[[jax.Array], Any], sample: Sample, options: Options
 ) -> tuple[Any, Any]:
-    """The means of f(u) and of |f(u)| over the sample, with a leading axis for the replicates.
+    """The means of f(u) over the sample, with a leading axis for the replicates.
 
-    `f` may close over traced values. The second result has no derivative.
+    `f` may close over traced values. The second result has a `Survey` in place of each mean.
     """
     integrand, parameters, seeds, structure = _trace(f, sample, options)
     count = integrand.outputs
 
-    def sums(integrand: Integrand, seeds: Seeds) -> Arrays:
+    def sums(integrand: Integrand, seeds: Seeds) -> _Found:
         if not integrand.effects.takes_arrays or _pools_cotangents(integrand):
-            return _general_sums(integrand, parameters, seeds)
-        return forward.checked_sums(integrand, parameters, seeds)[0]
+            found = _general_sums(integrand, parameters, seeds)
+        else:
+            found = forward.checked_sums(integrand, parameters, seeds)[0]
+        return _Found(found[:count], found[count:], continuity(integrand.program.graph))
 
-    means = _spread(sums, dataclasses.replace(integrand, sized=count), seeds)
-    return structure.unflatten(means[:count]), structure.unflatten(means[count:])
+    means, surveys = _spread(sums, dataclasses.replace(integrand, surveyed=count), seeds)
+    return structure.unflatten(means), structure.unflatten(surveys)
 
 
 def means_and_jacobians(
@@ -69,30 +77,28 @@ def means_and_jacobians(
 
     def sums(integrand: Integrand, seeds: Seeds) -> _Found:
         if derivative is None or (real and not cheaper and not derivative.only_forward):
-            return _reverse_jacobians(integrand, parameters, positions, seeds)
+            found = _reverse_jacobians(integrand, parameters, positions, seeds)
+            return _probed(found, integrand, parameters, positions, seeds) if real else found
         found = _forward_jacobians(integrand, parameters, positions, seeds)
         # The pass for one entry of an array multiplies the others' infinite slopes by zero.
         may_differ = derivative.selects or inputs > len(positions)
         may_differ |= any(step.name == "scan" for step in integrand.program.point_steps)
         if not (real and may_differ and forward.needs_check(integrand, derivative)):
             return found
-        idle = forward.unless(forward.everywhere(forward.all_finite(found.jacobians)), seeds)
+        jacobians = found.sums[count:]
+        idle = forward.unless(forward.everywhere(forward.all_finite(jacobians)), seeds)
         other = _reverse_jacobians(integrand, parameters, positions, idle, silent=True)
+        for k, finite in enumerate(map(jnp.isfinite, jacobians), count):
+            found.sums[k] = jnp.where(finite, found.sums[k], other.sums[k])
+            found.tallies[k] = jnp.where(finite[..., None], found.tallies[k], other.tallies[k])
+        return found
 
-        def mended(own: Arrays, others: Arrays) -> Arrays:
-            return list(map(jnp.where, map(jnp.isfinite, found.jacobians), own, others))
+    def structured(found: list[Any]) -> tuple[Any, Any]:
+        by_output = [inner.unflatten(found[count + k :: count]) for k in range(count)]
+        return outer.unflatten(found[:count]), outer.unflatten(by_output)
 
-        return found._replace(
-            jacobians=mended(found.jacobians, other.jacobians),
-            jacobian_sizes=mended(found.jacobian_sizes, other.jacobian_sizes),
-        )
-
-    def structured(values: Arrays, jacobians: Arrays) -> tuple[Any, Any]:
-        by_output = [inner.unflatten(jacobians[k::count]) for k in range(count)]
-        return outer.unflatten(values), outer.unflatten(by_output)
-
-    means = _spread(sums, dataclasses.replace(integrand, sized=count), seeds)
-    return structured(means.values, means.jacobians), structured(means.sizes, means.jacobian_sizes)
+    means, surveys = _spread(sums, dataclasses.replace(integrand, surveyed=count), seeds)
+    return structured(means), structured(surveys)
 
 
 def map_blocks(
@@ -124,23 +130,31 @@ def _trace(
     return Integrand(Staged(graph), points, options), parameters, seeds, structure
 
 
-def _spread(sums: Callable[[Integrand, Seeds], Any], whole: Integrand, seeds: Seeds) -> Any:
-    """Means from each device's `sums`."""
+def _spread(
+    sums: Callable[[Integrand, Seeds], _Found], whole: Integrand, seeds: Seeds
+) -> tuple[Arrays, list[Survey]]:
+    """Means and surveys from each device's `sums`."""
+    kinds: list[Continuity] = []
 
-    def share(replicates: int, members: int, own: Seeds) -> Any:
+    def share(replicates: int, members: int, own: Seeds) -> tuple[Arrays, Arrays]:
         points = dataclasses.replace(whole.points, replicates=replicates, members=members)
-        return sums(dataclasses.replace(whole, points=points), own)
+        totals, tallies, kinds[:] = sums(dataclasses.replace(whole, points=points), own)
+        return totals, [in_own_row(tally, points, own) for tally in tallies]
 
     # An open loop needs a number of turns that is known at trace time, so it is not spread.
     mesh = None if whole.runs_open else working_mesh(whole.options)
     if mesh is None:
-        totals = sums(whole, seeds)
+        totals, tallies = share(whole.points.replicates, 1, seeds)
     else:
-        totals = spread_replicates(share, seeds, mesh, together=_pools_cotangents(whole))
-    means = jax.tree.map(lambda total: total / float(whole.points.n), totals)
-    if seeds.count is None:
-        return means
-    return jax.tree.map(lambda mean: mean / jnp.maximum(seeds.count, 1).astype(mean.dtype), means)
+        totals, tallies = spread_replicates(share, seeds, mesh, together=_pools_cotangents(whole))
+
+    def count(x: jax.Array) -> Any:
+        stretches = 1 if seeds.count is None else jnp.maximum(seeds.count, 1).astype(x.dtype)
+        return float(whole.points.n) * stretches
+
+    rate = whole.points.outline._fastest_rate
+    surveys = [read_tally(x, count(x), kind, rate) for x, kind in zip(tallies, kinds, strict=True)]
+    return [x / count(x) for x in totals], surveys
 
 
 def _pools_cotangents(integrand: Integrand) -> bool:
@@ -164,10 +178,10 @@ def _forward_jacobians(
     integrand: Integrand, parameters: Arrays, positions: list[int], seeds: Seeds
 ) -> _Found:
     extended = forward.with_jacobians(integrand, positions)
-    count, total = integrand.outputs, extended.outputs
-    found, _ = forward.checked_sums(dataclasses.replace(extended, sized=total), parameters, seeds)
-    sums, sizes = found[:total], found[total:]
-    return _Found(sums[:count], sums[count:], sizes[:count], sizes[count:])
+    total = extended.outputs
+    extended = dataclasses.replace(extended, surveyed=total)
+    found, _ = forward.checked_sums(extended, parameters, seeds)
+    return _Found(found[:total], found[total:], continuity(extended.program.graph))
 
 
 def _reverse_jacobians(
@@ -184,7 +198,7 @@ def _reverse_jacobians(
     one, count = dataclasses.replace(integrand, points=points, options=quiet), integrand.outputs
     n, rest = float(points.n), parameters[len(positions) :]
 
-    def of_one_replicate(key: jax.Array) -> _Found:
+    def of_one_replicate(key: jax.Array) -> tuple[Arrays, Arrays]:
         def sums(moved: Arrays) -> Arrays:
             own = seeds._replace(keys=key[None])
             return [x[0] for x in _general_sums(one, [*moved, *rest], own, silent=silent)]
@@ -196,6 +210,36 @@ def _reverse_jacobians(
         for k in range(1, count):
             rows.append(jax.jacrev(lambda x, k=k: sums(x)[k] / n)(moved))
         jacobians = [n * as_summable(row[i], points.dtype) for i in positions for row in rows]
-        return _Found(found[:count], jacobians, found[count:], list(map(jnp.abs, jacobians)))
+        return found[:count] + jacobians, found[count:]
 
-    return lax.map(of_one_replicate, seeds.keys)
+    totals, tallies = lax.map(of_one_replicate, seeds.keys)
+    tallies += [tally_of_sum(jacobian, points) for jacobian in totals[count:]]
+    kinds = continuity(integrand.program.graph)
+    return _Found(totals, tallies, kinds + [Continuity.UNKNOWN] * (len(totals) - count))
+
+
+def _probed(
+    found: _Found, integrand: Integrand, parameters: Arrays, positions: list[int], seeds: Seeds
+) -> _Found:
+    """`found`, with the extremes of the Jacobians among the first few points."""
+    count, points = integrand.outputs, integrand.points
+    entries = sum(x.size for x in found.sums[count:]) // points.replicates
+    if entries > _MOST_PROBED_ENTRIES or points.n < 2 * _PROBED_POINTS or integrand.runs_open:
+        return found
+
+    def jacobians(u: jax.Array, *parameters: Any) -> Arrays:
+        def output(some: Arrays, k: int) -> jax.Array:
+            return integrand(u, *replaced(parameters, positions, some))[k]
+
+        rows = [jax.jacrev(output)([parameters[i] for i in positions], k) for k in range(count)]
+        return [as_summable(row[i], points.dtype) for i in positions for row in rows]
+
+    graph, constants, _ = trace(jacobians, *map(like, integrand.types))
+    kinds = continuity(graph)
+    if max(kinds) >= Continuity.UNKNOWN:
+        few = dataclasses.replace(points, n=_PROBED_POINTS)
+        quiet = integrand.options._replace(progress=False)
+        probe = Integrand(Staged(graph.close(constants)), few, quiet, surveyed=len(kinds))
+        tallies = probe.sums(lax.stop_gradient(parameters), seeds, silent=True)[len(kinds) :]
+        found.tallies[count:] = map(with_extremes_of, found.tallies[count:], tallies)
+    return found._replace(kinds=found.kinds[:count] + kinds)

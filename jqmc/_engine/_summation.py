@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._arrays import finite_or_zero, sum_last_axis
+from jqmc._arrays import finite_or_zero
+from jqmc._engine._survey import Place, add_to_tally, empty_tally
 from jqmc._engine._task import Role
 
 _FEW_TERMS = 2  # whose sum is as exact without compensation
@@ -23,20 +24,31 @@ def start(zeros: jax.Array, role: Role, terms: float) -> Total:
     """The total before the first of this many terms."""
     if role is Role.LARGEST:
         return Total(zeros - jnp.inf, None)
+    if role is Role.SURVEY:
+        return Total(empty_tally(zeros), None)
     return Total(zeros, zeros if role.is_summed and terms > _FEW_TERMS else None)
 
 
-def collect(total: Total, term: jax.Array, role: Role, offset: Any) -> Total:
-    """Take in the term of the block that starts at point `offset`."""
+def collect(total: Total, term: jax.Array, role: Role, place: Place) -> Total:
+    """Take in the term of one block."""
     if role is Role.POINT:
-        return Total(lax.dynamic_update_slice_in_dim(total.value, term, offset, -1), None)
+        return Total(lax.dynamic_update_slice_in_dim(total.value, term, place.offset, -1), None)
     if role is Role.LARGEST:
         return Total(jnp.maximum(total.value, term.max(axis=-1)), None)
-    if role is Role.SIZE:
-        return Total(total.value + jnp.abs(lax.stop_gradient(term)).sum(axis=-1), None)
+    if role is Role.SURVEY:
+        return Total(add_to_tally(total.value, term, place), None)
+    block_sum = _in_pairs(place.piece_sums(term))
     if total.error is None:
-        return Total(total.value + sum_last_axis(term), None)
+        return Total(total.value + block_sum, None)
     # Kahan's step: what one addition rounds away joins the next term.
-    owed = sum_last_axis(term) + total.error
+    owed = block_sum + total.error
     value = total.value + owed
     return Total(value, finite_or_zero(lax.stop_gradient(owed - (value - total.value))))
+
+
+def _in_pairs(x: jax.Array) -> jax.Array:
+    """The sum along a last axis of 2^m numbers."""
+    while x.shape[-1] > 1:
+        half = x.shape[-1] // 2
+        x = x[..., :half] + x[..., half:]
+    return x[..., 0]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jqmc._engine._options import Options
 from jqmc._engine._points import PointMaker, Seeds
+from jqmc._engine._survey import tally_width
 from jqmc._jax import Graph, is_array_type, like, trace
 
 Arrays = list[jax.Array]
@@ -31,18 +32,18 @@ class Role(enum.Enum):
     | REPLICATE | (replicates, ...) | (group, ...) | (group, ..., lanes), added up |
     | POINT | (replicates, ..., n) | (group, ..., size) | (group, ..., size), stored |
 
-    SIZE and LARGEST are results like REPLICATE: the sum of absolute values, and the maximum.
+    SURVEY and LARGEST are results like REPLICATE: a tally of `_survey.py`, and the maximum.
     """
 
     SHARED = enum.auto()
     REPLICATE = enum.auto()
     POINT = enum.auto()
-    SIZE = enum.auto()
+    SURVEY = enum.auto()
     LARGEST = enum.auto()
 
     @property
     def has_derivative(self) -> bool:
-        return self not in (Role.SIZE, Role.LARGEST)
+        return self not in (Role.SURVEY, Role.LARGEST)
 
     @property
     def is_summed(self) -> bool:
@@ -89,7 +90,7 @@ class Task:
 
     def add_up_lanes(self, terms: Arrays) -> Arrays:
         """Sum each term that gets no error bar. The others are summed with more care, later."""
-        careful = self.output_roles.count(Role.SIZE)
+        careful = self.output_roles.count(Role.SURVEY)
         return [
             term.sum(axis=-1, keepdims=True) if k >= careful and role.is_summed else term
             for k, (term, role) in enumerate(zip(terms, self.output_roles, strict=True))
@@ -111,7 +112,9 @@ class Task:
         """The program of one block, from which the types and the sizes are read."""
 
         def whole(term: jax.Array, role: Role) -> jax.Array:
-            x = jnp.abs(term[..., 0]) if role is Role.SIZE else term[..., 0]
+            x = term[..., 0]
+            if role is Role.SURVEY:
+                x = jnp.broadcast_to(jnp.abs(x)[..., None], (*x.shape, tally_width(self.points)))
             if role is not Role.SHARED:
                 x = jnp.broadcast_to(x, (self.points.replicates, *x.shape[1:]))
             if role is Role.POINT:

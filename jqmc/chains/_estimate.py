@@ -9,9 +9,12 @@ from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from jqmc._arrays import as_real
 from jqmc._checks import check_callable, check_key
 from jqmc._compile import jit_with_functions
-from jqmc._engine import over_mesh
+from jqmc._continuity import Continuity, continuity
+from jqmc._engine import Survey, over_mesh
+from jqmc._jax import trace
 from jqmc._keys import as_threefry
 from jqmc._parameters import Parameters, check_params
 from jqmc.chains._chain import (
@@ -104,8 +107,8 @@ def _estimate(
     every_step: bool,
 ) -> Estimate:
     one_replicate = _means(*problem, method, request, every_step)
-    means, sizes = runs.run(one_replicate, key, request.n * problem[0].steps)
-    return summarize(means, request.n, request.dtype, sizes)
+    means, surveys = runs.run(one_replicate, key, request.n * problem[0].steps)
+    return summarize(means, request.n, request.dtype, surveys)
 
 
 def sensitivities(
@@ -184,9 +187,9 @@ def _sensitivities(
     )
     differentiated = (jax.jacfwd if forward else jax.jacrev)(means, has_aux=True)
     work = request.n * build(params.free)[0].steps
-    gradients, (values, sizes) = runs.run(lambda key: differentiated(params.free, key), key, work)
+    gradients, (values, surveys) = runs.run(lambda key: differentiated(params.free, key), key, work)
     n, dtype = request.n, request.dtype
-    return summarize(values, n, dtype, sizes), summarize(gradients, n, dtype)
+    return summarize(values, n, dtype, surveys), summarize(gradients, n, dtype)
 
 
 def simulate(
@@ -234,12 +237,17 @@ def _simulate(
 def _means(
     chain: Chain, payoff: Payoff, cost: Cost, method: Method, request: Request, every_step: bool
 ) -> Callable[[jax.Array], tuple[Any, Any]]:
-    """One replicate: the mean outcome, and the mean of its size, which sets the rounding error."""
+    """One replicate: the mean outcome, and its survey."""
+    point = jax.ShapeDtypeStruct((chain.total_dim,), request.dtype)
+    kind = max(continuity(trace(lambda u: chain.integrand(payoff, cost=cost)(u), point)[0]))
+
+    def survey(x: jax.Array) -> Survey:
+        low, high = as_real(x).min(axis=-1), as_real(x).max(axis=-1)
+        return Survey(abs(x).mean(axis=-1), low, high, continuity=min(kind, Continuity.UNKNOWN))
 
     def measure(walkers: Walker) -> tuple[Any, Any]:
         values = over_chains(outcome, payoff, request.dtype)(walkers)
-        sizes = jax.tree.map(lambda x: abs(x).mean(axis=-1), lax.stop_gradient(values))
-        return jax.tree.map(average, values), sizes
+        return jax.tree.map(average, values), jax.tree.map(survey, lax.stop_gradient(values))
 
     return _runner(Ensemble(chain, method, request), cost, measure, every_step)
 

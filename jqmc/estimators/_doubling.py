@@ -1,5 +1,6 @@
 """The loop that doubles the points of one or more runs until a rule is satisfied."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -12,12 +13,15 @@ from jax import lax
 
 from jqmc._arrays import jvp_in
 from jqmc._checks import check_int, is_traced
+from jqmc._continuity import Continuity
 from jqmc._engine import replicate_means
 from jqmc._jax import hoist, moving, vary_over, varying_axes
 from jqmc._progress import Progress
 from jqmc.dist._rules import with_jvp
+from jqmc.estimators._intervals import Confidence, guarded_reach
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
+from jqmc.estimators._signs import Signs
 from jqmc.pointsets._base import PointSet, check_point_set
 
 MAX_N = 2**30  # n is returned as an int32
@@ -28,7 +32,7 @@ class Look(NamedTuple):
 
     n: jax.Array  # (runs,); 0 for one that has not started
     values: jax.Array
-    errors: jax.Array  # cautious standard errors; infinite until a run has doubled once
+    errors: jax.Array  # cautious half-widths; infinite until a run has doubled once
     tolerance: jax.Array  # (entries,), for the sum of the runs
 
 
@@ -65,23 +69,37 @@ def check_limit(ps: PointSet, initial_n: int, max_n: int, replicates: int) -> in
 
 
 def double_until(
-    rule: Rule, controls: Any, runs: Sequence[Run], limits: Sequence[int], atol: Any, rtol: Any
-) -> tuple[list[Estimate], jax.Array, Any]:
+    rule: Rule,
+    controls: Any,
+    runs: Sequence[Run],
+    limits: Sequence[int],
+    tolerances: tuple[Any, Any],
+    confidence: Confidence,
+) -> tuple[list[Estimate], jax.Array, Any, jax.Array]:
     """Double the runs that `rule` picks, until it picks none or one that is at its limit.
 
-    Returns each run's estimate (whose own `n` means nothing), their n, and the rule's report.
+    Returns each run's estimate (whose own `n` means nothing), their n, the rule's report, and
+    whether the runs saw enough of f for an error bar to mean anything.
     """
     levels = [_Level(run, limit) for run, limit in zip(runs, limits, strict=True)]
     shapes = [jax.tree.map(jnp.shape, level.output) for level in levels]
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(f"Every integrand must return the same shapes, got {shapes}.")
-    tolerances = _flat("atol", atol, levels[0].output), _flat("rtol", rtol, levels[0].output)
-    found, n, report = _loop(rule, levels, *lax.stop_gradient((tolerances, controls)))
+    flat = tuple(map(_flat, ("atol", "rtol"), tolerances, [levels[0].output] * 2))
+    found, n, report = _loop(rule, levels, *lax.stop_gradient((flat, controls, confidence)))
     results = [
-        level.summary((level.differentiable(means, n[k]), sizes))
-        for k, (level, (means, sizes)) in enumerate(zip(levels, found, strict=True))
+        level.summary((level.differentiable(means, n[k]), surveys), n[k])
+        for k, (level, (means, surveys)) in enumerate(zip(levels, found, strict=True))
     ]
-    return results, n, report
+    return results, n, report, _saw_something(results, found)
+
+
+def _saw_something(results: list[Estimate], found: list[Any]) -> jax.Array:
+    """False if f was constant on every point, although it could take any other value elsewhere."""
+    surveys = [jax.tree.structure(means).flatten_up_to(own) for means, own in found]
+    kinds = {survey.continuity for own in surveys for survey in own}
+    spreads = [Signs.of(x).spread for x in jax.tree.leaves([each.signs for each in results])]
+    return _entries(spreads).any() | (kinds <= {Continuity.FIXED, Continuity.INDICATOR})
 
 
 class _Level:
@@ -98,16 +116,21 @@ class _Level:
         self.output = jax.eval_shape(lambda: self.function(self.parameters, point))
 
     def means(self, parameters: Any, first: Any, count: Any) -> tuple[Any, Any]:
-        """Each replicate's means of f and |f| over `count` stretches from number `first` on."""
+        """Each replicate's means and surveys over `count` stretches from number `first` on."""
         sample = self.sample._replace(first=first, count=count)
         f = functools.partial(self.function, parameters)
         return replicate_means(f, sample, self.run.options)
 
+    def nothing_yet(self) -> Any:
+        return _zeros(jax.eval_shape(lambda: self.means(self.fixed, 0, 0)))
+
     def extend(self, old: Any, n: jax.Array, grown: jax.Array) -> Any:
-        """The means over `grown` points, from those over n. They are twice as many, or n is 0."""
+        """The results over `grown` points, from those over n. They are twice as many, or n is 0."""
         new = self.means(self.fixed, n // self.run.n, (grown - n) // self.run.n)
+        means = jax.tree.map(lambda x, y: x / 2 + y / 2, old[0], new[0])
+        both = means, jax.tree.map(lambda _, x, y: x.followed_by(y), means, old[1], new[1])
         return jax.tree.map(
-            lambda x, y: jnp.where(grown == n, x, jnp.where(n == 0, y, x / 2 + y / 2)), old, new
+            lambda x, y, z: jnp.where(grown == n, x, jnp.where(n == 0, y, z)), old, new, both
         )
 
     def differentiable(self, means: Any, n: jax.Array) -> Any:
@@ -126,8 +149,32 @@ class _Level:
 
         return attach(means, inputs)
 
-    def summary(self, means_and_sizes: tuple[Any, Any]) -> Estimate:
-        return summarize(means_and_sizes[0], self.run.n, self.run.dtype, means_and_sizes[1])
+    def summary(self, found: tuple[Any, Any], n: jax.Array) -> Estimate:
+        result = summarize(found[0], jnp.maximum(n, 1), self.run.dtype, found[1])
+        signs = jax.tree.map(lambda x: jnp.where(n > 0, x, 0), result.signs)
+        return dataclasses.replace(result, signs=signs)
+
+
+def _half_widths(
+    levels: list[_Level], found: list[Any], n: jax.Array, confidence: Confidence
+) -> tuple[jax.Array, jax.Array]:
+    """The flattened values of each run, and how far their guarded intervals reach."""
+    values, reaches, coarser = [], [], None
+    for level, (means, surveys), count in zip(levels, found, n, strict=True):
+        result = level.summary((means, surveys), count)
+        structure = jax.tree.structure(means)
+        signs = list(map(Signs.of, jax.tree.leaves(result.signs)))
+        for k, survey in enumerate(structure.flatten_up_to(surveys) if coarser else ()):
+            # A correction that may jump and has not yet done so could jump as far as the last.
+            spread = jnp.where(signs[k].spread == 0, coarser[k].spread, signs[k].spread)
+            unseen = (signs[k].spread == 0) & (survey.continuity >= Continuity.UNKNOWN)
+            jump = jnp.where(unseen, spread / jnp.maximum(count, 1).astype(spread.dtype), 0)
+            signs[k] = signs[k]._replace(spread=spread, jump=jnp.maximum(signs[k].jump, jump))
+        each = zip(*map(jax.tree.leaves, (means, result.stderr)), signs, strict=True)
+        reaches.append(_entries([jnp.maximum(*guarded_reach(*x, confidence)) for x in each]))
+        values.append(_entries(result.value))
+        coarser = signs
+    return jnp.stack(values), jnp.stack(reaches)
 
 
 def _flat(name: str, tolerance: Any, output: Any) -> jax.Array:
@@ -148,17 +195,12 @@ def _entries(tree: Any) -> jax.Array:
 
 
 def _loop(
-    rule: Rule, levels: list[_Level], tolerances: Any, controls: Any
+    rule: Rule, levels: list[_Level], tolerances: Any, controls: Any, confidence: Confidence
 ) -> tuple[list[Any], jax.Array, Any]:
     atol, rtol = tolerances
     chunk, most = np.array([(level.run.n, level.limit) for level in levels], np.int32).T
     rounds = sum(int(count).bit_length() for count in most // chunk)
     bar = Progress(rounds + 1, "doubling") if levels[0].run.options.progress else None
-
-    def statistics(means: list[Any]) -> tuple[jax.Array, jax.Array]:
-        results = list(map(_Level.summary, levels, means))
-        values = jnp.stack([_entries(result.value) for result in results])
-        return values, jnp.stack([_entries(result.stderr) for result in results])
 
     def decide(n: jax.Array, values: jax.Array, errors: jax.Array) -> tuple[jax.Array, Any]:
         tolerance = jnp.maximum(atol, rtol * jnp.abs(values.sum(axis=0)))
@@ -167,30 +209,28 @@ def _loop(
         return chosen & ~(stuck | jnp.isnan(tolerance).any()), report
 
     def step(state: Any) -> Any:
-        done, means, n, stderr, errors, (chosen, _) = state
+        done, means, n, reach, errors, (chosen, _) = state
         grown = jnp.where(chosen, jnp.maximum(2 * n, chunk), n)
         means = list(map(_Level.extend, levels, means, n, grown))
-        values, new_stderr = statistics(means)
+        values, new_reach = _half_widths(levels, means, grown, confidence)
         # Stopping at the first small error bar would favour those that are small by chance, so
         # one doubling is believed to halve the error at most.
-        cautious = jnp.maximum(new_stderr, jnp.where((n == 0)[:, None], jnp.inf, stderr / 2))
+        cautious = jnp.maximum(new_reach, jnp.where((n == 0)[:, None], jnp.inf, reach / 2))
         errors = jnp.where(chosen[:, None], cautious, errors)
         if bar is not None:
             bar.report(done + 1, after=values)
-        return done + 1, means, grown, new_stderr, errors, decide(grown, values, errors)
+        return done + 1, means, grown, new_reach, errors, decide(grown, values, errors)
 
-    def nothing_yet(level: _Level) -> tuple[Any, Any]:
-        rows = (level.run.replicates,)
-        means = jax.tree.map(lambda x: jnp.zeros(rows + x.shape, x.dtype), level.output)
-        return means, jax.tree.map(jnp.real, means)
-
-    means, n = list(map(nothing_yet, levels)), jnp.zeros(len(levels), jnp.int32)
-    values, stderr = _zeros(jax.eval_shape(statistics, means))
-    errors = jnp.full_like(stderr, jnp.inf)
+    means, n = list(map(_Level.nothing_yet, levels)), jnp.zeros(len(levels), jnp.int32)
+    values = jnp.stack([_entries(_zeros(level.output)) for level in levels])
+    reach = jnp.zeros_like(values.real)
+    errors = jnp.full_like(reach, jnp.inf)
     # The first round is not left to `decide`, so that a NaN tolerance still yields an estimate.
-    first = rule(Look(n, values, errors, jnp.maximum(atol, rtol * stderr[0])), controls)
-    state = (jnp.int32(0), means, n, stderr, errors, first)
-    axes = varying_axes(tolerances, controls, [(x.sample.keys, x.parameters) for x in levels])
+    first = rule(Look(n, values, errors, jnp.maximum(atol, rtol * reach[0])), controls)
+    state = (jnp.int32(0), means, n, reach, errors, first)
+    axes = varying_axes(
+        tolerances, controls, confidence, [(x.sample.keys, x.parameters) for x in levels]
+    )
     state = jax.tree.map(functools.partial(vary_over, axes), state)
     _, means, n, _, _, (_, report) = lax.while_loop(lambda s: s[-1][0].any(), step, state)
     if bar is not None:

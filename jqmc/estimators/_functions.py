@@ -1,19 +1,24 @@
 """Smooth functions of means: ratios and variances."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 
-from jqmc._arrays import as_summable
+from jqmc._arrays import as_real, as_summable, finite_or_zero
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
-from jqmc._engine import over_mesh
+from jqmc._engine import Survey, over_mesh
+from jqmc._jax import hoist
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Integrand, Run, make_run
+from jqmc.estimators._signs import Signs, carried_signs, floored_error, looked_back
+from jqmc.estimators._statistics import mean_of
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -61,30 +66,55 @@ def _estimate_function(run: Run, function: Callable[[Any], Any]) -> Estimate:
 
 def delta_method(run: Run, g: Integrand, function: Callable[[Any], Any]) -> Estimate:
     """The estimate of function(E[g])."""
-    means, sizes = run.means(g)
-    n, dtype = run.n, run.dtype
-    centre = summarize(means, n, dtype).value
+    means, surveys = run.means(g)
+    return function_of_means(run.spare_key, function, means, run.n, run.dtype, surveys)
 
-    def linear(direction: Any) -> tuple[Any, Any]:
-        return jax.jvp(lambda mean: as_summable(function(mean), dtype), (centre,), (direction,))
 
-    # Each mean is off by a rounding of its size. Random signs carry those errors through the
-    # function without its Jacobian, which may be large.
-    leaves, structure = jax.tree.flatten(sizes)
-    keys = jax.random.split(run.spare_key, len(leaves))
-    roundings = jax.tree.unflatten(
-        structure,
-        [
-            jnp.where(jax.random.bits(key, size.shape, jnp.uint32) & 1, size, -size)
-            for key, size in zip(keys, leaves, strict=True)
-        ],
+def function_of_means(
+    key: jax.Array, function: Callable[[Any], Any], means: Any, n: int, dtype: Any, surveys: Any
+) -> Estimate:
+    """The estimate of `function` at the mean of these replicates. The key must be a spare one."""
+    inner = summarize(means, n, dtype, surveys)
+    pure, constants = hoist(lambda mean: as_summable(function(mean), dtype), inner.value)
+
+    def linear(direction: Any) -> Any:
+        return jax.jvp(functools.partial(pure, constants), (inner.value,), (direction,))[1]
+
+    value = pure(constants, inner.value)
+    changes = jax.vmap(linear)(jax.tree.map(lambda x, mean: x - mean[None], means, inner.value))
+    replicates = jax.tree.map(lambda x, change: x[None] + change, value, changes)
+
+    def fixed(direction: Any) -> Any:
+        return lax.stop_gradient(linear(direction))
+
+    signs = carried_signs(key, fixed, inner.value, inner.signs)
+    survey: Survey = jax.tree.structure(means).flatten_up_to(surveys)[0]
+    parts = None
+    if survey.parts is not None and not any(map(jnp.iscomplexobj, jax.tree.leaves(means))):
+        errors = jax.tree.map(lambda x, s: s.parts - x[None, ..., None], inner.value, surveys)
+        parts = jax.vmap(jax.vmap(fixed, -1, -1))(errors)
+
+    def completed(x: jax.Array, stacked: jax.Array, errors: Any = None) -> jax.Array:
+        own = Signs.of(stacked)
+        coarser = max(float(jnp.finfo(dtype).eps / jnp.finfo(x.dtype).eps), 1.0)
+        own = own._replace(size=jnp.maximum(own.size, coarser * jnp.abs(x)))
+        if errors is not None:
+            own = own._replace(look_back=looked_back(as_real(errors), own.size, survey.rate))
+        return lax.stop_gradient(own.stacked())
+
+    signs = jax.tree.map(completed, value, signs, *([] if parts is None else [parts]))
+    # The signs add up as if the means could move apart. That bound suits an interval, but where
+    # the function cancels a jump that they share, a standard error should not count it.
+    shared = fixed(
+        jax.tree.map(lambda x, s: Signs.of(s).jump.astype(x.dtype), inner.value, inner.signs)
     )
-    deviations = jax.tree.map(lambda each, mean: each - mean[None], means, centre)
-    values, changes = jax.vmap(linear)(deviations)
-    _, errors = jax.vmap(linear)(roundings)
-    sizes = jax.tree.map(lambda x, error: jnp.maximum(jnp.abs(x), jnp.abs(error)), values, errors)
-    result = summarize(jax.tree.map(jnp.add, values, changes), n, dtype, sizes)
-    return WholeEstimate(jax.tree.map(lambda x: x[0], values), result.stderr, result.replicates, n)
+
+    def error(values: jax.Array, stacked: jax.Array, jump: jax.Array) -> jax.Array:
+        own = Signs.of(stacked)._replace(jump=finite_or_zero(jnp.abs(jump)))
+        return floored_error(values, mean_of(values), own)[0]
+
+    stderr = jax.tree.map(error, replicates, signs, shared)
+    return WholeEstimate(value, stderr, replicates, n, signs=signs)
 
 
 def check_real(output: Any) -> Any:
@@ -97,8 +127,8 @@ def check_real(output: Any) -> Any:
 
 def unzip(result: Estimate) -> list[Estimate]:
     """The estimate of a tuple as one estimate for each item."""
-    parts = zip(result.value, result.stderr, result.replicates, strict=True)
+    parts = zip(result.value, result.stderr, result.replicates, result.signs, strict=True)
     return [
-        dataclasses.replace(result, value=value, stderr=stderr, replicates=replicates)
-        for value, stderr, replicates in parts
+        dataclasses.replace(result, value=value, stderr=stderr, replicates=replicates, signs=signs)
+        for value, stderr, replicates, signs in parts
     ]

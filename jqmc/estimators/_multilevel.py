@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,25 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
-from jqmc._checks import check_key
+from jqmc._arrays import finite_or_zero
+from jqmc._checks import check_choice, check_key
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._keys import split_key
-from jqmc._pytree import pytree
+from jqmc._pytree import pytree, static
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
-from jqmc.estimators._result import student_factor
+from jqmc.estimators._intervals import Confidence
 from jqmc.estimators._run import Run, check_between, make_run
+from jqmc.estimators._signs import Signs, added_signs
+from jqmc.estimators._statistics import quotient
 from jqmc.estimators._tolerance import AdaptiveEstimate
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
 _FIRST_LEVELS = 3
+# Bounds on a fitted ratio of successive corrections. The least is Euler's, so that a lucky fit
+# cannot end a run early. Corrections that are lost in their noise get that of a hitting time.
+_FASTEST, _SLOWEST_IN_NOISE, _SLOWEST = 0.5, 0.5**0.5, 0.99
 
 
 @pytree
@@ -43,7 +49,7 @@ def estimate_multilevel(
     atol: Any = 0.0,
     rtol: Any = 0.0,
     level: float = 0.95,
-    decay: float | None = 2.0,
+    decay: float | Literal["fit"] | None = "fit",
     costs: ArrayLike | Sequence[float] | None = None,
     max_n: int = 2**24,
     initial_n: int | Sequence[int] | None = None,
@@ -57,9 +63,10 @@ def estimate_multilevel(
 
     This follows Giles and Waterhouse (2009). Starting from three levels, it doubles the n of the
     level that removes most variance for its cost, and adds a level when the bias takes more than
-    half of the tolerance, until half-width plus bias is below max(atol, rtol * |value|). With
-    `iid` point sets it is multilevel Monte Carlo. Every level given is compiled, used or not.
-    Derivatives and the arguments not listed here are as in `estimate_to_tolerance`.
+    half of the tolerance, until the guarded half-width plus bias is below
+    max(atol, rtol * |value|). With `iid` point sets it is multilevel Monte Carlo. Every level
+    given is compiled, used or not. Derivatives and the arguments not listed here are as in
+    `estimate_to_tolerance`.
 
     Args:
         f: One integrand for each level: P₀, then P₁ - P₀ with both computed from the same
@@ -68,7 +75,9 @@ def estimate_multilevel(
         level: The confidence.
         decay: The factor by which the mean correction shrinks from one level to the next: 2 for
             an Euler scheme whose step halves. The bias is estimated from it and from the last
-            two corrections. None uses every level and takes the finest as exact.
+            two corrections. "fit" reads it from the last three, up to 2. A number is taken
+            unless they clearly shrink more slowly. None uses every level and takes the finest as
+            exact.
         costs: The cost of one point on each level; by default its dimension.
         initial_n: The first n, for all levels or for each. By default 1024 on the coarsest,
             halving down to 32.
@@ -111,11 +120,20 @@ def estimate_multilevel(
     ]
     costs = check_between("costs", [own.dim for own in ps] if costs is None else costs, 0, math.inf)
     _check_length("costs", costs.size, count)
-    decay = None if decay is None else check_between("decay", decay, 1, math.inf)
-    controls = student_factor(level, runs[0].replicates), costs.ravel(), decay
-    return _estimate_multilevel(
-        runs[0], runs[1:], *check_tolerances(atol, rtol), controls, limits=limits
-    )
+    fit = isinstance(decay, str) and bool(check_choice("decay", decay, ["fit"]))
+    if decay is not None:
+        decay = check_between("decay", 1 / _FASTEST if fit else decay, 1, math.inf)
+    controls = _Controls(Confidence.at(level, runs[0].replicates), costs.ravel(), decay, fit)
+    tolerances = check_tolerances(atol, rtol)
+    return _estimate_multilevel(runs[0], runs[1:], tolerances, controls, limits=limits)
+
+
+@pytree
+class _Controls:
+    confidence: Confidence
+    costs: jax.Array
+    decay: Any  # the most that is believed; None if the finest level is exact
+    fit: bool = static()
 
 
 def _check_length(name: str, length: int, count: int) -> None:
@@ -126,19 +144,31 @@ def _check_length(name: str, length: int, count: int) -> None:
 @jit_with_functions
 @over_mesh
 def _estimate_multilevel(
-    coarsest: Run, finer: list[Run], atol: Any, rtol: Any, controls: Any, *, limits: tuple[int, ...]
+    coarsest: Run,
+    finer: list[Run],
+    tolerances: Any,
+    controls: _Controls,
+    *,
+    limits: tuple[int, ...],
 ) -> MultilevelEstimate:
     runs = [coarsest, *finer]
-    results, n, (converged, bias) = double_until(_rule, controls, runs, limits, atol, rtol)
+    results, n, (met, bias), seen = double_until(
+        _rule, controls, runs, limits, tolerances, controls.confidence
+    )
     corrections, errors, replicates = jax.tree.map(
         lambda *leaves: jnp.stack(leaves),
         *((each.value, each.stderr, each.replicates) for each in results),
     )
     value, replicates = jax.tree.map(lambda x: x.sum(axis=0), (corrections, replicates))
     stderr = jax.tree.map(_norm, errors)
-    cost = runs[0].replicates * (n.astype(controls[1].dtype) * controls[1]).sum()
+    cost = runs[0].replicates * (n.astype(controls.costs.dtype) * controls.costs).sum()
     bias = ravel_pytree(stderr)[1](bias)
-    return MultilevelEstimate(value, stderr, replicates, n, converged, bias, cost, corrections)
+    signs = jax.tree.map(
+        lambda *each: added_signs(list(map(Signs.of, each))).stacked(), *(x.signs for x in results)
+    )
+    return MultilevelEstimate(
+        value, stderr, replicates, n, met & seen, bias, cost, corrections, signs=signs
+    )
 
 
 def _norm(errors: jax.Array) -> jax.Array:
@@ -146,20 +176,36 @@ def _norm(errors: jax.Array) -> jax.Array:
     return functools.reduce(jnp.hypot, errors)
 
 
-def _rule(look: Look, controls: Any) -> tuple[jax.Array, Any]:
-    (factor, costs, decay), tolerance = controls, look.tolerance
+def _bias(values: jax.Array, errors: jax.Array, used: jax.Array, controls: _Controls) -> jax.Array:
+    """The sum of the corrections past the `used` levels, were they to shrink as the last did."""
+    # The last three corrections, finest first, with their standard errors. Level 0 is none.
+    levels = used - 1 - jnp.arange(3, dtype=used.dtype)
+    sizes, noise = (
+        jnp.where((levels > 0)[:, None], x[jnp.maximum(levels, 0)], 0)
+        for x in (jnp.abs(values), finite_or_zero(errors) / controls.confidence.factor)
+    )
+    later, later_noise = (x[0] + jnp.where(used > 3, x[1], 0) for x in (sizes, noise))
+    earlier, earlier_noise = (x[1] + x[2] for x in (sizes, noise))
+    ratio = quotient(later - 2 * later_noise, earlier + 2 * earlier_noise)  # the least it can be
+    if controls.fit:
+        likely = quotient(later + later_noise, earlier)
+        # The finest pair has a say too, since the decay often slows as it nears its limit.
+        likely = jnp.maximum(likely, quotient(sizes[0] - noise[0], sizes[1] + noise[1]))
+        clear = later > 3 * later_noise
+        ratio = jnp.where(clear, likely, jnp.minimum(likely, _SLOWEST_IN_NOISE))
+    ratio = jnp.maximum(jnp.minimum(ratio, _SLOWEST), 1 / controls.decay)
+    # One correction may be small by accident, so the one before it has a say.
+    return (jnp.maximum(sizes[0], sizes[1] * ratio) * ratio / (1 - ratio)).astype(errors.dtype)
+
+
+def _rule(look: Look, controls: _Controls) -> tuple[jax.Array, Any]:
+    costs, tolerance, exact = controls.costs, look.tolerance, controls.decay is None
     levels = jnp.arange(len(look.n))
-    used = jnp.maximum((look.n > 0).sum(), len(levels) if decay is None else _FIRST_LEVELS)
+    used = jnp.maximum((look.n > 0).sum(), len(levels) if exact else _FIRST_LEVELS)
     used = jnp.minimum(used, len(levels))
     errors = jnp.where((levels < used)[:, None], look.errors, 0)
-    half_width = factor * _norm(errors)
-    bias = jnp.zeros_like(half_width)
-    if decay is not None:
-        # One correction may be small by accident, so the one before it has a say.
-        last, before = jnp.abs(look.values[used - 1]), jnp.abs(look.values[used - 2])
-        bias = (jnp.maximum(last, jnp.where(used > 2, before / decay, 0)) / (decay - 1)).astype(
-            bias.dtype
-        )
+    half_width = _norm(errors)
+    bias = jnp.zeros_like(half_width) if exact else _bias(look.values, errors, used, controls)
 
     unmet = ~(half_width + bias < tolerance)
     # The corrections are known well enough to show that the bias is too large.

@@ -6,6 +6,13 @@ from typing import Any
 import numpy as np
 
 
+class Text(str):
+    """A string that shows as it prints, at a prompt or in a notebook too."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 class Printed:
     """One leaf of an Estimate, as it appears inside the repr of a container."""
 

@@ -10,6 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._compile import jit_with_functions
+from jqmc._engine import Survey
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
@@ -77,8 +78,8 @@ def estimate_cvar(
     """Estimate the conditional value at risk (expected shortfall) of the loss `f`.
 
     That is q + E[max(f - q, 0)] / (1 - probability) with q the quantile: the mean of the upper
-    tail. Its bias is downward, of the order of 1 / N. Arguments, shapes and memory are those of
-    `estimate_quantile`.
+    tail. Its bias is downward, of the order of 1 / N. Replicates of a tail are skewed, so take
+    `interval(method="guarded")`. Arguments, shapes and memory are those of `estimate_quantile`.
 
     Examples:
         >>> import jax, jqmc
@@ -104,28 +105,32 @@ def _stored(run: Run) -> Run:
 def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., Any]) -> Estimate:
     leaves, structure = jax.tree.flatten(check_real(run.values(run.output)))
 
-    def of_one_entry(x: jax.Array) -> tuple[Any, Any, Any]:
+    def of_one_entry(x: jax.Array) -> tuple[Any, ...]:
         ordered = _sorted(lax.stop_gradient(x).ravel())
 
-        def at(p: jax.Array) -> tuple[Any, Any, Any]:
-            value, replicates, floor = statistic(x, _Window.around(ordered, p), p)
-            stderr = jnp.maximum(summarize(replicates, run.n, run.dtype).stderr, floor)
+        def at(p: jax.Array) -> tuple[Any, ...]:
+            window = _Window.around(ordered, p)
+            value, replicates, floor, highest = statistic(x, window, p)
+            low = jnp.broadcast_to(window.centre, highest.shape)
+            survey = lax.stop_gradient(Survey(jnp.abs(replicates), low, highest))
+            result = summarize(replicates, run.n, run.dtype, survey)
             valid = jnp.where(jnp.isnan(x).any() | jnp.isnan(p), jnp.nan, 1).astype(x.dtype)
             seen = jnp.minimum(p, 1 - p) * x.size >= 1
-            return value * valid, jnp.where(seen, stderr, jnp.nan) * valid, replicates * valid
+            stderr = jnp.where(seen, jnp.maximum(result.stderr, floor), jnp.nan)
+            return value * valid, stderr * valid, replicates * valid, result.signs
 
         return lax.map(at, probability.astype(x.dtype).ravel())
 
-    def of_one_leaf(x: jax.Array) -> tuple[Any, Any, Any]:
+    def of_one_leaf(x: jax.Array) -> tuple[Any, ...]:
+        found = lax.map(of_one_entry, x.reshape(-1, *x.shape[-2:]))
         shape = x.shape[:-2] + probability.shape
-        value, stderr, replicates = lax.map(of_one_entry, x.reshape(-1, *x.shape[-2:]))
-        replicates = jnp.moveaxis(replicates, -1, 0).reshape(run.replicates, *shape)
-        return value.reshape(shape), stderr.reshape(shape), replicates
+        value, stderr, replicates, signs = (each.reshape(shape + each.shape[2:]) for each in found)
+        return value, stderr, jnp.moveaxis(replicates, -1, 0), signs
 
-    value, stderr, replicates = (
+    value, stderr, replicates, signs = (
         jax.tree.unflatten(structure, part) for part in zip(*map(of_one_leaf, leaves), strict=True)
     )
-    return WholeEstimate(value, stderr, replicates, run.n)
+    return WholeEstimate(value, stderr, replicates, run.n, signs=signs)
 
 
 def _sorted(x: jax.Array) -> jax.Array:
@@ -181,16 +186,23 @@ def _differentiable(x: jax.Array, window: _Window, p: jax.Array) -> tuple[jax.Ar
     return with_derivative_of(window.centre, each.mean()), each
 
 
-def _quantile(x: jax.Array, window: _Window, p: jax.Array) -> tuple[Any, Any, Any]:
+# A statistic is to first order a mean over the points. It returns its value, its replicates, a
+# floor for its error, and each replicate's largest term, where the least is the window's centre.
+
+
+def _quantile(x: jax.Array, window: _Window, p: jax.Array) -> tuple[Any, ...]:
     value, smooth = _differentiable(x, window, p)
     below = (x <= window.centre).sum(axis=1).astype(x.dtype) / x.shape[1]
     replicates = window.centre + (below.mean() - below) * window.sparsity
-    return value, with_derivative_of(replicates, smooth), _GAPS * window.sparsity / x.size
+    floor = _GAPS * window.sparsity / x.size
+    highest = jnp.broadcast_to(window.centre + window.sparsity, replicates.shape)
+    return value, with_derivative_of(replicates, smooth), floor, highest
 
 
-def _cvar(x: jax.Array, window: _Window, p: jax.Array) -> tuple[Any, Any, Any]:
+def _cvar(x: jax.Array, window: _Window, p: jax.Array) -> tuple[Any, ...]:
     q, _ = _differentiable(x, window, p)
     replicates = q + jnp.where(x > window.centre, x - q, 0).mean(axis=1) / (1 - p)
     # What a quantile that is off by the unresolved gaps does to the result.
     bias = window.sparsity * (_GAPS / x.size) ** 2 / (2 * (1 - lax.stop_gradient(p)))
-    return replicates.mean(), replicates, bias
+    highest = window.centre + jnp.maximum(x.max(axis=1) - window.centre, 0) / (1 - p)
+    return replicates.mean(), replicates, bias, highest

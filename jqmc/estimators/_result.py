@@ -1,18 +1,21 @@
 """The result of an estimator."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jqmc._arrays import finite_or_zero
-from jqmc._checks import check_int, is_traced, warn
+from jqmc._checks import check_choice, check_int, is_traced
+from jqmc._engine import Survey
 from jqmc._pytree import pytree, static
-from jqmc.estimators._printing import Printed
-
-_BATCHED = "A batch of Estimates must be merged under jax.vmap."
+from jqmc.estimators._diagnosis import diagnose
+from jqmc.estimators._intervals import Confidence, guarded_ends
+from jqmc.estimators._merging import pool
+from jqmc.estimators._printing import Printed, Text
+from jqmc.estimators._signs import Signs, floored_error, read_survey, signs_of_size
+from jqmc.estimators._statistics import mean_of, namespace
 
 
 @pytree
@@ -24,15 +27,17 @@ class Estimate:
     Attributes:
         value: The mean of the replicates, with the structure of the integrand's output.
         stderr: Their sample standard deviation over the root of their number, but at least the
-            rounding error of the dtype. NaN for a single replicate (under `jax_debug_nans`,
-            infinite).
+            rounding error of the dtype, and more if they agree to rounding though f varies. NaN
+            for a single replicate (under `jax_debug_nans`, infinite).
         replicates: Each replicate's own estimate, along a leading axis.
         n: The number of points in one replicate.
+        signs: What the run saw of f besides its means, for the guarded interval and `diagnose`:
+            arrays like `value` with one more last axis, to be saved beside the replicates.
 
     Examples:
         >>> import jax, jqmc
         >>> result = jqmc.estimate(jax.random.key(0), lambda u: u[0] * u[1], jqmc.sobol(2), 256)
-        >>> low, high = result.interval(0.999)
+        >>> low, high = result.interval(0.999, method="guarded")
         >>> bool(low < 0.25 < high), result.replicates.shape, result.n
         (True, (16,), 256)
     """
@@ -41,21 +46,58 @@ class Estimate:
     stderr: Any
     replicates: Any
     n: int = static()
+    signs: Any = dataclasses.field(default=None, kw_only=True)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Student's interval, value ∓ t * stderr, with replicates - 1 degrees of freedom.
+    def __post_init__(self) -> None:
+        # One made by hand has the tree structure of any other, so that `lax.cond` takes both.
+        self.__dict__["signs"] = self._signs
+
+    def interval(self, level: float = 0.95, *, method: str = "student") -> tuple[Any, Any]:
+        """A confidence interval for each entry of the value.
 
         Args:
             level: The confidence, in (0, 1); known at trace time.
+            method: "student" gives value ∓ t * stderr, with replicates - 1 degrees of freedom.
+                "guarded" gives an interval that contains it, and holds its level where that one
+                does not. It reaches further on the side of a long tail, and allows for a jump
+                of f that no replicate happened to show.
 
         Returns:
             The lower and upper ends, each with the structure of `value`.
+
+        Examples:
+            >>> import jax, jqmc
+            >>> step = jqmc.estimate(jax.random.key(0), lambda u: u[0] < 0.3751, jqmc.sobol(1), 256)
+            >>> low, high = step.interval(method="guarded")
+            >>> bool(low < 0.3751 < high)
+            True
         """
-        factor = student_factor(level, self._count())
-        return (
-            jax.tree.map(lambda value, error: value - factor * error, self.value, self.stderr),
-            jax.tree.map(lambda value, error: value + factor * error, self.value, self.stderr),
-        )
+        guarded = check_choice("method", method, ("student", "guarded")) == "guarded"
+        confidence = Confidence.at(level, self._count())
+
+        def ends(value: Any, stderr: Any, replicates: Any, signs: Any) -> tuple[Any, Any]:
+            if guarded:
+                return guarded_ends(value, stderr, replicates, signs, confidence)
+            return value - confidence.factor * stderr, value + confidence.factor * stderr
+
+        with np.errstate(all="ignore"):
+            pairs = jax.tree.map(ends, self.value, self.stderr, self.replicates, self._signs)
+        return unzipped(self.value, pairs)
+
+    def diagnose(self) -> str:
+        """Say in words what the error bar shows signs of, and what to do about it.
+
+        The text has a line for each finding, which starts with its name: "Not converged", "Not
+        finite", "Too few replicates", "Nothing seen", "Infinite variance", "Ties", "Skew" or
+        "Rounding". Without any it starts with "No sign". These are signs and no proofs, and a
+        bias leaves none. It needs concrete numbers, so call it outside `jit`.
+
+        Examples:
+            >>> import jax, jqmc
+            >>> jqmc.estimate(jax.random.key(0), lambda u: u[0] < 1e-9, jqmc.iid(1), 64).diagnose()
+            Nothing seen: f was constant on every point. ...
+        """
+        return Text("\n".join(self._findings()) or "No sign of trouble in this error bar.")
 
     def merge(self, *others: "Estimate") -> "Estimate":
         """Pool the replicates of runs that differ only in their keys and their replicate counts.
@@ -73,37 +115,58 @@ class Estimate:
             (48,)
         """
         runs = (self, *others)
-        _check_mergeable(runs)
-        pooled = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(r.replicates for r in runs))
-        merged = Estimate.from_replicates(pooled, self.n)
-        stderr = merged.stderr
         for run in runs:
-            stderr = jax.tree.map(_keep_floor, stderr, run.stderr, run.replicates)
-        valid = ~jnp.array([_mixed_up(run) for run in runs]).any()  # checked above, unless traced
-        value, stderr = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), (merged.value, stderr))
-        return Estimate(value, stderr, pooled, self.n)
+            if not isinstance(run, Estimate):
+                raise TypeError(
+                    f"merge takes Estimates, got {run!r}. For a list, write merge(*runs)."
+                )
+            if isinstance(run, WholeEstimate):
+                raise TypeError(
+                    "Only means at a fixed n merge: a quantile, a function of means or an adaptive "
+                    "run would keep its bias. Merge the means, or repeat the run with more "
+                    "replicates."
+                )
+        with np.errstate(all="ignore"):
+            value, stderr, replicates, signs = pool(runs)
+        return Estimate(value, stderr, replicates, self.n, signs=signs)
 
     @staticmethod
-    def from_replicates(replicates: Any, n: int) -> "Estimate":
+    def from_replicates(replicates: Any, n: int, *, signs: Any = None) -> "Estimate":
         """Make an Estimate from saved or user-made replicates, of `n` points each.
 
+        With x64 off, float64 numbers stay in NumPy, and so do the result's arrays. Passing it
+        into `jit` rounds them.
+
         Args:
-            replicates: A pytree of arrays whose leading axis runs over independent replicates.
+            replicates: A pytree of arrays, or of lists of numbers, whose leading axis runs over
+                independent replicates.
             n: The number of points in one replicate.
+            signs: Those of the saved run. Without them the guarded interval cannot allow for a
+                jump of f, unless all replicates are equal.
 
         Examples:
-            >>> import numpy as np, jqmc
-            >>> jqmc.Estimate.from_replicates(np.array([1.0, 2.0, 3.0]), 64)
+            >>> import jqmc
+            >>> jqmc.Estimate.from_replicates([1.0, 2.0, 3.0], 64)
             2.00 ± 0.58
         """
-        arrays = jax.tree.map(lambda x: jnp.asarray(x) * 1.0, replicates)
+        arrays = jax.tree.map(_as_floats, replicates, is_leaf=_is_list_of_numbers)
         leading = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
         if len(leading) != 1 or leading & {(), (0,)}:
             raise ValueError(
                 "replicates must be arrays that share a leading axis of replicates, got shapes "
-                f"{jax.tree.map(jnp.shape, arrays)}."
+                f"{jax.tree.map(np.shape, arrays)}."
             )
-        return summarize(arrays, check_int("n", n), np.dtype(float))
+        with np.errstate(all="ignore"):
+            result = summarize(arrays, check_int("n", n), np.dtype(float))
+            return result if signs is None else _with_signs(result, signs)
+
+    @property
+    def _signs(self) -> Any:
+        """`signs`, also where none were given, or the Estimate was pickled without."""
+        return jax.tree.map(_no_signs, self.stderr) if self.signs is None else self.signs
+
+    def _findings(self) -> list[str]:
+        return diagnose(self.value, self.stderr, self.replicates, self._signs, self.n)
 
     def _count(self) -> int:
         """The number of replicates, even where `vmap` has put other axes before theirs."""
@@ -115,7 +178,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.value, self.stderr))
-        if not all(isinstance(x, jax.Array | np.ndarray) and not is_traced(x) for x in leaves):
+        arrays = jax.Array | np.ndarray | np.floating
+        if not all(isinstance(x, arrays) and not is_traced(x) for x in leaves):
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, n={self.n})"
         return repr(jax.tree.map(Printed, self.value, self.stderr))
 
@@ -128,104 +192,66 @@ class WholeEstimate(Estimate):
     """
 
 
-def _check_mergeable(runs: tuple[Estimate, ...]) -> None:
-    def layout(run: Estimate) -> Any:
-        return jax.tree.map(lambda leaf: np.shape(leaf)[1:], run.replicates)
-
-    first = runs[0]
-    for run in runs:
-        if not isinstance(run, Estimate):
-            raise TypeError(f"merge takes Estimates, got {run!r}. For a list, write merge(*runs).")
-        if isinstance(run, WholeEstimate):
-            raise TypeError(
-                "Only means at a fixed n merge: a quantile, a function of means or an adaptive "
-                "run would keep its bias. Merge the means, or repeat the run with more replicates."
-            )
-        if run.n != first.n or layout(run) != layout(first):
-            raise ValueError(
-                f"Only runs with one n and one output shape merge, got n={first.n} with shapes "
-                f"{layout(first)}, and n={run.n} with shapes {layout(run)}."
-            )
-        if np.shape(jax.tree.leaves(run.replicates)[0])[0] != run._count():
-            raise ValueError(_BATCHED)
-    leaves = [jax.tree.leaves(run.replicates) for run in runs]
-    if any(map(is_traced, jax.tree.leaves(leaves))):
-        return
-    if any(map(_mixed_up, runs)):
-        raise ValueError(_BATCHED)
-    shortest = min(run._count() for run in runs)
-    starts = [[np.asarray(leaf)[:shortest] for leaf in run] for run in leaves]
-    varied = [run for run in starts if any((leaf != leaf[:1]).any() for leaf in run)]
-    if len({b"".join(leaf.tobytes() for leaf in run) for run in varied}) < len(varied):
-        warn(
-            "Two of the merged runs begin with the same replicates. If they share a key, the "
-            "error bar is too small: give each run its own, with jax.random.fold_in.",
-            UserWarning,
-        )
+def _no_signs(stderr: Any) -> Any:
+    if not isinstance(stderr, jax.Array | np.ndarray | np.floating | float):
+        return stderr  # a placeholder, such as an axis for `vmap`
+    return signs_of_size(namespace(stderr).zeros_like(stderr)).stacked()
 
 
-def _mixed_up(run: Estimate) -> jax.Array:
-    """Whether the leading axis is a batch of the replicates' length: its mean is not the value."""
+def _is_list_of_numbers(node: Any) -> bool:
+    def numbers(item: Any) -> bool:
+        return _is_list_of_numbers(item) or (np.isscalar(item) or getattr(item, "ndim", 1) == 0)
 
-    def differs(values: jax.Array, value: jax.Array) -> jax.Array:
-        values = jnp.asarray(values)
-        rounding = 64 * jnp.finfo(values.dtype).eps * jnp.abs(values).max(axis=0)
-        return (jnp.abs(_mean(values) - value) > rounding).any()
-
-    return jnp.array(jax.tree.leaves(jax.tree.map(differs, run.replicates, run.value))).any()
+    return isinstance(node, list | tuple) and bool(node) and all(map(numbers, node))
 
 
-def _keep_floor(pooled: jax.Array, stderr: jax.Array, values: jax.Array) -> jax.Array:
-    """An error bar wider than its replicates' spread is rounding, which pooling cannot shrink."""
-    values = jnp.asarray(values)
-    rounding = stderr > 1.001 * _standard_error(values, _mean(values))
-    return jnp.where(rounding, jnp.maximum(pooled, stderr), pooled)
+def _as_floats(x: Any) -> Any:
+    """A float array: JAX's, unless that would round it."""
+    if isinstance(x, jax.Array) or any(map(is_traced, jax.tree.leaves(x))):
+        return jnp.asarray(x) * 1.0
+    array = np.array(x)
+    if array.dtype.kind in "OSU":
+        raise TypeError(f"replicates must hold numbers, got {x!r}.")
+    array = array.astype(float) if array.dtype.kind in "iu" else array
+    narrowed = array.dtype != jax.dtypes.canonicalize_dtype(array.dtype)
+    return array if narrowed else jnp.asarray(array) * 1.0
 
 
-def student_factor(level: float, replicates: int) -> float:
-    """The half-width of a two-sided Student interval, in standard errors."""
-    from scipy.special import stdtrit  # slow to import
-
-    return float(stdtrit(replicates - 1, (1 + check_level(level)) / 2))
-
-
-def check_level(level: float) -> float:
-    if is_traced(level):
-        raise TypeError(f"level must be known at trace time, got {level}. Pass a Python float.")
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level}.")
-    return float(level)
+def unzipped(like: Any, tuples: Any) -> Any:
+    """A tuple of pytrees, from a pytree `like` this one with a tuple in place of each leaf."""
+    structure = jax.tree.structure(like)
+    return tuple(map(structure.unflatten, zip(*structure.flatten_up_to(tuples), strict=True)))
 
 
-def summarize(replicates: Any, n: int, dtype: np.dtype, sizes: Any = None) -> Estimate:
-    """Make an Estimate from replicates along the leading axis.
+def summarize(replicates: Any, n: Any, dtype: np.dtype, surveys: Any = None) -> Estimate:
+    """Make an Estimate from replicates along the leading axis, of n points of this dtype.
 
-    `dtype` is that of the points. `sizes` holds each replicate's mean of |f|, which sets the
-    rounding error where the terms cancel; by default the replicates' own sizes stand in.
+    `surveys` has for each array its `Survey`, or just each replicate's mean of |f|, which sets the
+    rounding error where the terms cancel. By default the replicates' own sizes stand in.
     """
-    value = jax.tree.map(_mean, replicates)
-    sizes = jax.tree.map(jnp.abs, replicates) if sizes is None else sizes
 
-    def stderr(values: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Array:
-        epsilon = float(max(jnp.finfo(dtype).eps, jnp.finfo(values.dtype).eps))
-        return jnp.maximum(_standard_error(values, mean), epsilon * size.real.mean(axis=0))
+    def summary(values: Any, survey: Any) -> tuple[Any, Any, Any]:
+        survey, mean = survey if isinstance(survey, Survey) else Survey(survey), mean_of(values)
+        count = n.astype(mean.real.dtype) if isinstance(n, jax.Array) else float(n)
+        stderr, signs = read_survey(values, mean, survey, count, dtype)
+        return mean, stderr, signs.stacked()
 
-    return Estimate(value, jax.tree.map(stderr, replicates, value, sizes), replicates, n)
-
-
-def _mean(values: jax.Array) -> jax.Array:
-    rough = values.mean(axis=0)
-    correction = lax.stop_gradient((values - rough[None]).mean(axis=0))
-    return rough + finite_or_zero(correction)
+    surveys = jax.tree.map(abs, replicates) if surveys is None else surveys
+    value, stderr, signs = unzipped(replicates, jax.tree.map(summary, replicates, surveys))
+    return Estimate(value, stderr, replicates, n, signs=signs)
 
 
-def _standard_error(values: jax.Array, mean: jax.Array) -> jax.Array:
-    count = len(values)
-    if count == 1:
-        # That there is no error bar is no fault for jax_debug_nans to stop at.
-        return jnp.full_like(mean.real, jnp.inf if jax.debug_nans.value else jnp.nan)
-    deviations = jnp.abs(values - mean[None])
-    # Scaling keeps the squares of very small or large deviations in range.
-    scale = lax.stop_gradient(deviations.max(axis=0))
-    squares = jnp.square(deviations / jnp.where(scale == 0, 1, scale)[None]).sum(axis=0)
-    return scale * jnp.sqrt(jnp.where(scale == 0, 1, squares) / (count * (count - 1)))
+def _with_signs(result: Estimate, signs: Any) -> Estimate:
+    def summary(values: Any, mean: Any, saved: Any, own: Any) -> tuple[Any, Any]:
+        if np.shape(saved) != own.shape:
+            raise ValueError(
+                f"signs must be those of the saved run, of shape {own.shape}; "
+                f"got {np.shape(saved)}."
+            )
+        saved = Signs.of(namespace(own).asarray(saved, own.dtype))
+        stderr, saved = floored_error(values, mean, saved)
+        return stderr, saved.stacked()
+
+    found = jax.tree.map(summary, result.replicates, result.value, signs, result.signs)
+    stderr, signs = unzipped(result.value, found)
+    return dataclasses.replace(result, stderr=stderr, signs=signs)

@@ -67,7 +67,7 @@ class Run:
         return as_summable(self.call(u), self.dtype)
 
     def means(self, g: Integrand) -> tuple[Any, Any]:
-        """Each replicate's means of g and of |g|."""
+        """Each replicate's means of g, and their surveys, which `summarize` takes."""
         return replicate_means(g, self.sample, self.options)
 
     def mean_for(self, key: jax.Array, g: Integrand) -> tuple[Any, Any]:
@@ -76,8 +76,8 @@ class Run:
         return jax.tree.map(lambda x: x[0], replicate_means(g, one, self.options))
 
     def estimate(self, g: Integrand) -> Estimate:
-        means, sizes = self.means(g)
-        return summarize(means, self.n, self.dtype, sizes)
+        means, surveys = self.means(g)
+        return summarize(means, self.n, self.dtype, surveys)
 
     def pilot(self, g: Integrand, size: int) -> Any:
         """Values of g at a few independent points, along a last axis, with no derivative."""

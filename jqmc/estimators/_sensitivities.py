@@ -64,10 +64,10 @@ def sensitivities(
 @jit_with_functions
 @over_mesh
 def sensitivities_of_run(run: Run, params: Parameters) -> tuple[Estimate, Estimate]:
-    means, sizes = means_and_jacobians(
+    means, surveys = means_and_jacobians(
         lambda u, free: run.call(u, params.whole(free)), params.free, run.sample, run.options
     )
     value, gradient = (
-        summarize(mean, run.n, run.dtype, size) for mean, size in zip(means, sizes, strict=True)
+        summarize(mean, run.n, run.dtype, seen) for mean, seen in zip(means, surveys, strict=True)
     )
     return value, gradient

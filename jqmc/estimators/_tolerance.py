@@ -12,10 +12,16 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
-from jqmc.estimators._result import WholeEstimate, student_factor
+from jqmc.estimators._intervals import Confidence
+from jqmc.estimators._result import WholeEstimate
 from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
+
+_NOT_CONVERGED = (
+    "Not converged: the tolerance is not known to be met. Unless a line below gives the cause, "
+    "raise max_n, or add levels."
+)
 
 
 @pytree
@@ -27,8 +33,17 @@ class AdaptiveEstimate(WholeEstimate):
 
     def __repr__(self) -> str:
         known = not is_traced(self.converged) and np.asarray(self.converged).dtype == bool
-        failed = known and not np.all(self.converged)
-        return super().__repr__() + (" (not converged)" if failed else "")
+        findings = [line.partition(": ")[0] for line in self._findings()] if known else []
+        notes = ["not converged"] * ("Not converged" in findings) + [
+            "constant on every point" + name.removeprefix("Nothing seen")
+            for name in findings
+            if name.startswith("Nothing seen")
+        ]
+        return super().__repr__() + (f" ({'; '.join(notes)})" if notes else "")
+
+    def _findings(self) -> list[str]:
+        findings = super()._findings()
+        return findings if np.all(self.converged) else [_NOT_CONVERGED, *findings]
 
 
 def estimate_to_tolerance(
@@ -49,9 +64,9 @@ def estimate_to_tolerance(
 ) -> AdaptiveEstimate:
     """Double n, keeping the earlier points, until the error is below max(atol, rtol * |value|).
 
-    It stops when, for every entry of the output, Student's interval is that narrow, taking the
-    standard error as no less than half of the one before. So it doubles at least once. The
-    result is that of `estimate` with the same key and the final n, up to rounding.
+    It stops when, for every entry of the output, the guarded interval reaches no further than
+    that, taking its reach as no less than half of the one before. So it doubles at least once.
+    The result is that of `estimate` with the same key and the final n, up to rounding.
 
     Derivatives, in either mode and of any order, are those of that estimate with n held fixed.
     The tolerance does not apply to them. The arguments not listed here, and the `options`
@@ -68,7 +83,9 @@ def estimate_to_tolerance(
 
     Returns:
         An `Estimate` whose `n` is an int32 array, and which also holds `converged`. That is
-        false if `max_n` or the point set ran out, or if the value is not finite.
+        false if `max_n` or the point set ran out, if the value is not finite, or if the whole
+        output was constant on every point, as when a rare event was never seen. A boolean
+        output is spared that, since its error has a bound.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jqmc
@@ -79,19 +96,19 @@ def estimate_to_tolerance(
     """
     limit = check_limit(ps, initial_n, max_n, replicates)
     run = make_run(key, f, ps, initial_n, args, replicates, randomize, dtype, options)
-    factor = student_factor(level, run.replicates)
-    return _estimate_to_tolerance(run, *check_tolerances(atol, rtol), factor, limit=limit)
+    confidence = Confidence.at(level, run.replicates)
+    return _estimate_to_tolerance(run, check_tolerances(atol, rtol), confidence, limit=limit)
 
 
 @jit_with_functions
 @over_mesh
 def _estimate_to_tolerance(
-    run: Run, atol: Any, rtol: Any, factor: float, *, limit: int
+    run: Run, tolerances: Any, confidence: Confidence, *, limit: int
 ) -> AdaptiveEstimate:
-    (result,), (n,), converged = double_until(_rule, factor, [run], [limit], atol, rtol)
-    return AdaptiveEstimate(result.value, result.stderr, result.replicates, n, converged)
+    (result,), (n,), met, seen = double_until(_rule, None, [run], [limit], tolerances, confidence)
+    return AdaptiveEstimate(**{**vars(result), "n": n}, converged=met & seen)
 
 
-def _rule(look: Look, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
-    converged = (factor * look.errors[0] < look.tolerance).all()
+def _rule(look: Look, _: None) -> tuple[jax.Array, jax.Array]:
+    converged = (look.errors[0] < look.tolerance).all()
     return ~converged[None], converged

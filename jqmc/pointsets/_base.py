@@ -50,6 +50,16 @@ class PointSet(abc.ABC):
         """Whether the set is meant to be used whole, so that `n` may be left out."""
         return False
 
+    @property
+    def _halves(self) -> bool:
+        """Whether each half of 2^m points is a set of the same kind."""
+        return False
+
+    @property
+    def _fastest_rate(self) -> float:
+        """The r of the error n^-r on the smooth integrands that the set is made for."""
+        return 1.5
+
     def _imbalance(self, n: int, start: int) -> str | None:
         """What to ask for instead, if these points lack the set's balance."""
         return None

@@ -46,6 +46,10 @@ class BinaryNet(PointSet):
     def _one_size(self) -> bool:
         return self.one_size
 
+    @property
+    def _halves(self) -> bool:
+        return not self.one_size
+
     def _imbalance(self, n: int, start: int) -> str | None:
         return power_imbalance(2, n, start)
 

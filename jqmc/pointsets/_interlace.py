@@ -75,6 +75,10 @@ class Interlaced(Wrapper):
     def dim(self) -> int:
         return self.inner.dim // self.order
 
+    @property
+    def _fastest_rate(self) -> float:
+        return self.order + 0.5
+
     def _tables(self, length: int) -> Any:
         net = as_net(self)
         return net, (self.inner if net is None else net)._tables(length)

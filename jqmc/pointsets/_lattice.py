@@ -110,6 +110,14 @@ class Lattice(RationalSet):
     def _denominator(self) -> int | None:
         return None if self.step is None else self.n
 
+    @property
+    def _halves(self) -> bool:
+        return self.extensible
+
+    @property
+    def _fastest_rate(self) -> float:
+        return 2.0  # after the baker's transformation
+
     def _imbalance(self, n: int, start: int) -> str | None:
         return power_imbalance(2, n, start) if self.extensible else whole_imbalance(self.n, n)
 

@@ -121,6 +121,14 @@ class Wrapper(PointSet):
     def _one_size(self) -> bool:
         return self.inner._one_size
 
+    @property
+    def _halves(self) -> bool:
+        return self.inner._halves and not self._one_size
+
+    @property
+    def _fastest_rate(self) -> float:
+        return self.inner._fastest_rate
+
     def _imbalance(self, n: int, start: int) -> str | None:
         return self.inner._imbalance(n, start)
 

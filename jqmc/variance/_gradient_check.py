@@ -17,8 +17,9 @@ from jqmc._checks import check_int, is_traced
 from jqmc._compile import jit_with_functions
 from jqmc._parameters import Parameters, check_params
 from jqmc._pytree import pytree
+from jqmc.estimators._intervals import check_level, student_factor
 from jqmc.estimators._printing import Printed
-from jqmc.estimators._result import Estimate, check_level, student_factor, summarize
+from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run, per_output
 from jqmc.estimators._sensitivities import sensitivities_of_run
 from jqmc.pointsets._base import PointSet

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jqmc._checks import as_float, check_choice, check_int, is_traced
 from jqmc._compile import jit_with_functions
-from jqmc._engine import over_mesh
+from jqmc._engine import Survey, over_mesh
 from jqmc._keys import split_key
 from jqmc._pytree import pytree
 from jqmc.estimators._result import Estimate, summarize
@@ -155,8 +155,15 @@ def _estimate_stratified(
     )
     valid = jnp.array([*map(_is_partition, grid), ~jnp.isnan(weights).any()]).all()
     shares = jnp.where(valid, volumes / counts.astype(dtype), jnp.nan)[strata]
-    means, sizes = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1, precision="highest"), each)
-    result = summarize(means, run.n * batches, dtype, sizes)
+    means, surveys = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1, precision="highest"), each)
+
+    def over_all_strata(_: jax.Array, survey: Survey, own: Survey) -> Survey:
+        return dataclasses.replace(survey, low=own.low.min(axis=0), high=own.high.max(axis=0))
+
+    surveys = jax.tree.map(over_all_strata, means, surveys, each[1])
+    # The heaviest point weighs as much as one in this many.
+    result = summarize(means, run.n / lax.stop_gradient(shares).max(), dtype, surveys)
+    result = dataclasses.replace(result, n=run.n * batches)
     return StratifiedEstimate(**vars(result), counts=counts.reshape(shape))
 
 

@@ -95,3 +95,44 @@ def test_bad_input(options, message):
     defaults = {"f": [jnp.sum] * 2, "ps": [jqmc.iid(1)] * 2, "atol": 0.1}
     with pytest.raises((ValueError, TypeError), match=message):
         jqmc.estimate_multilevel(KEY, **{**defaults, **options})
+
+
+def with_corrections(corrections, atol, **options):
+    """A run whose corrections have these means, and almost no noise."""
+
+    def level(k, u, means):
+        return means[k] + 1e-4 * (u[0] - 0.5)
+
+    f = [functools.partial(level, k) for k in range(len(corrections))]
+    ps, args = [jqmc.iid(1)] * len(f), (jnp.array(corrections),)
+    return jqmc.estimate_multilevel(KEY, f, ps, atol=atol, args=args, initial_n=8, **options)
+
+
+@pytest.mark.x64
+def test_the_bias_follows_the_corrections():
+    slow = with_corrections([1, 0.1, 0.08, 0.064], 0.15)
+    assert not slow.converged
+    np.testing.assert_allclose(slow.bias, 0.064 * 0.8 / 0.2, rtol=0.01)
+    growing = with_corrections([1, 0.01, 0.02, 0.04], 0.5)
+    assert not growing.converged
+    fast = with_corrections([1, 0.1, 0.01, 0.001], 0.15)  # a fit is believed up to 2
+    assert fast.converged and fast.n[3] == 0
+    np.testing.assert_allclose(fast.bias, 0.05, rtol=0.01)
+
+
+@pytest.mark.x32
+def test_a_given_decay_yields_to_the_corrections():
+    contradicted = with_corrections([1, 0.1, 0.08, 0.064], 0.15, decay=2)
+    assert not contradicted.converged
+    # The second correction is zero by accident, and the first shows that more is to come.
+    accident = with_corrections([1, 0.4, 0, 0.1], 0.15, decay=2)
+    assert accident.n[3] > 0
+
+
+@pytest.mark.x32
+def test_a_correction_that_may_jump_but_was_never_seen_to_gets_more_points():
+    f = [lambda u: 100.0 * (u[0] < 0.5), lambda u: 100.0 * (jnp.abs(u[0] - 0.3) < 2e-4)]
+    result = jqmc.estimate_multilevel(
+        KEY, f, [jqmc.sobol(1)] * 2, atol=0.01, decay=None, initial_n=2
+    )
+    assert result.converged and abs(result.value - 50.04) < 0.01

@@ -97,3 +97,10 @@ def test_bad_input():
         jqmc.estimate_cvar(KEY, jnp.sum, jqmc.iid(1), 2**30, probability=0.5)
     with pytest.raises(TypeError, match="needs real values"):
         jqmc.estimate_quantile(KEY, lambda u: 1j * u, jqmc.iid(1), 8, probability=0.5)
+
+
+@pytest.mark.x64
+def test_a_quantile_is_known_to_no_better_than_two_gaps():
+    """At the median of a uniform every replicate has the same count."""
+    result = jqmc.estimate_quantile(KEY, lambda u: u[0], jqmc.sobol(1), 256, probability=0.5)
+    np.testing.assert_allclose(result.stderr, 2 / 4096, rtol=0.05)

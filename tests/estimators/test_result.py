@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -20,7 +22,7 @@ def test_interval_is_student_s():
 @pytest.mark.x32
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_error_bars_neither_underflow_nor_overflow(scale):
-    result = jqmc.Estimate.from_replicates(scale * VALUES, 8)
+    result = jqmc.Estimate.from_replicates(np.float32(scale * VALUES), 8)
     np.testing.assert_allclose(result.stderr, scale * stats.sem(VALUES), rtol=1e-5)
 
 
@@ -76,7 +78,7 @@ def test_unfit_merges():
     with pytest.raises(TypeError, match=r"merge\(\*runs\)"):
         run.merge([run])
     with pytest.raises(ValueError, match="leading axis"):
-        jqmc.Estimate.from_replicates([1.0, 2.0], 8)
+        jqmc.Estimate.from_replicates({"a": 1.0, "b": 2.0}, 8)
 
 
 @pytest.mark.x64
@@ -104,3 +106,53 @@ def test_results_with_a_bias_of_their_own_do_not_merge(run):
     result = jax.eval_shape(lambda key: run(key, jax.numpy.sum, jqmc.sobol(2)), jax.random.key(0))
     with pytest.raises(TypeError, match="Only means at a fixed n"):
         result.merge(result)
+
+
+def test_the_error_bar_scales_with_the_integrand_down_to_subnormal_numbers():
+    def run(c):
+        def f(u):
+            return c * jax.numpy.exp(u.sum())
+
+        return jqmc.estimate(jax.random.key(0), f, jqmc.sobol(2), 1024)
+
+    info = np.finfo(jax.numpy.zeros(()).dtype)
+    scales = np.array([1, 2.0**16 * info.tiny, 2.0**13 * info.tiny, info.max / 2**20], info.dtype)
+    results = jax.vmap(run)(scales)
+    errors = np.asarray(results.stderr, np.float64) / scales
+    assert errors[0] * 2**13 < 1  # so that one is subnormal
+    np.testing.assert_allclose(errors, errors[0], rtol=0.1)
+    low, high = map(np.asarray, results.interval(method="guarded"))
+    assert (low < scales * np.expm1(1) ** 2).all() and (scales * np.expm1(1) ** 2 < high).all()
+
+
+@pytest.mark.x32
+@pytest.mark.parametrize("container", [np.array, list, lambda x: {"a": tuple(x)}])
+def test_float64_replicates_lose_nothing_with_x64_off(container):
+    values = 1e6 + 1e-3 * VALUES[:, 0]
+    whole, first, second = (
+        jqmc.Estimate.from_replicates(container(part.tolist()), 8)
+        for part in (values, values[:5], values[5:])
+    )
+    for result in (whole, first.merge(second)):
+        value, stderr, *ends = jax.tree.leaves((result.value, result.stderr, result.interval()))
+        np.testing.assert_allclose(value - 1e6, values.mean() - 1e6, rtol=1e-6)
+        np.testing.assert_allclose(stderr, stats.sem(values), rtol=1e-6)
+        expected = stats.t.interval(0.95, 11, values.mean(), stats.sem(values))
+        np.testing.assert_allclose(ends, expected, rtol=1e-15)
+        low, high = jax.tree.leaves(result.interval(method="guarded"))
+        assert ends[0] - 1e-3 < low <= ends[0] and ends[1] <= high < ends[1] + 1e-3
+        assert f"{values.mean():.5f} ± " in str(result)
+    low, high = jax.tree.leaves(jax.jit(lambda r: r.interval(method="guarded"))(whole))
+    assert float(low) < values.mean() < float(high)
+
+
+@pytest.mark.x64
+def test_estimates_without_signs_work_like_any_other():
+    made = jqmc.Estimate.from_replicates(VALUES, 8)
+    by_hand = jqmc.Estimate(made.value, made.stderr, made.replicates, 8)
+    chosen = jax.lax.cond(True, lambda: by_hand, lambda: made)
+    pickled = pickle.loads(pickle.dumps(by_hand))
+    del vars(pickled)["signs"]  # as the first release pickles it
+    for result in (chosen, pickled):
+        np.testing.assert_allclose(*(r.interval(method="guarded") for r in (result, made)))
+        assert result.diagnose() == made.diagnose()

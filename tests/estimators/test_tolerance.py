@@ -137,3 +137,52 @@ def test_an_event_never_seen_does_not_meet_a_relative_tolerance():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         jqmc.estimate_to_tolerance(KEY, jnp.sum, **{"ps": jqmc.sobol(2), "atol": 0.1, **options})
+
+
+@pytest.mark.x64
+def test_an_error_bar_that_collapses_is_not_believed_at_once():
+    """A lattice is exact for this wave from 128 points on, and not at all with 64."""
+
+    def run(atol):
+        def f(u):
+            return jnp.cos(128 * jnp.pi * u[0])
+
+        return jqmc.estimate_to_tolerance(KEY, f, jqmc.lattice(1), atol=atol, initial_n=64)
+
+    at_128 = jqmc.estimate(KEY, lambda u: jnp.cos(128 * jnp.pi * u[0]), jqmc.lattice(1), 128)
+    reach = at_128.interval(method="guarded")[1] - at_128.value
+    result = run(1.01 * reach)
+    assert result.converged and result.n == 256
+
+
+@pytest.mark.x64
+def test_equal_replicates_do_not_end_a_run_on_a_step():
+    def run(t):
+        return jqmc.estimate_to_tolerance(
+            KEY, lambda u: (u[0] < t) + u[0], jqmc.sobol(1), atol=1e-5, initial_n=256
+        )
+
+    thresholds = np.array([0.5, 0.25, 0.375]) + 3e-5
+    results = jax.lax.map(run, thresholds)
+    assert results.converged.all()
+    np.testing.assert_allclose(results.value, thresholds + 0.5, atol=1e-5, rtol=0)
+
+
+@pytest.mark.x32
+def test_an_integrand_that_was_constant_on_every_point_is_reported():
+    def disc(u):
+        return (((u - 0.4) ** 2).sum() < 3e-4**2) / (np.pi * 3e-4**2)
+
+    def run(f):
+        return jqmc.estimate_to_tolerance(KEY, f, jqmc.sobol(2), atol=0.1, initial_n=64)
+
+    unseen = run(disc)
+    assert not unseen.converged
+    assert str(unseen) == "0 ± 0 (not converged; constant on every point)"
+    assert [line.split(":")[0] for line in unseen.diagnose().splitlines()] == [
+        "Not converged",
+        "Nothing seen",
+    ]
+    beside = run(lambda u: jnp.stack([disc(u), u[0]]))
+    assert beside.converged and str(beside).endswith("(constant on every point in [0])")
+    assert run(lambda u: (3.0, u[0] < 1e-9)).converged  # one is known, and the other bounded

@@ -1,0 +1,151 @@
+"""What the loop notes about an output besides its sum. Error bars are guarded with it."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jqmc._arrays import as_real, sum_last_axis
+from jqmc._continuity import Continuity
+from jqmc._engine._points import PointMaker, Seeds
+from jqmc._pytree import pytree, static
+
+PARTS = 8
+_FIRST_POINTS = 128  # a pass over all points would slow a cheap integrand by a third
+
+
+@pytree
+class Survey:
+    """What each replicate saw of one output array. The replicates lie along a first axis.
+
+    It has no derivative. A complex value stands as the sum of its two parts, except in `size`.
+    """
+
+    size: Any  # the mean of |f|, which sets the rounding error
+    low: Any = None  # the least f among the first points; None, or above `high`, if not known
+    high: Any = None
+    parts: Any = None  # the means of equal runs of points, along a last axis, if each is balanced
+    continuity: Continuity = static(default=Continuity.UNKNOWN)
+    rate: float = static(default=1.5)  # the error on these points is taken to be n^-rate at best
+
+    def followed_by(self, other: "Survey") -> "Survey":
+        """The survey of these points and as many more of a sequence."""
+        parts = None
+        if self.parts is not None:
+            halves = jnp.concatenate([self.parts, other.parts], axis=-1) / 2
+            parts = halves[..., ::2] + halves[..., 1::2]
+        return dataclasses.replace(self, size=self.size / 2 + other.size / 2, parts=parts)
+
+
+# In the loop a survey is one array, a tally. Its last axis holds the sum of |f|, the largest
+# values of f and of -f, and then the sums of the parts.
+
+
+def _has_parts(points: PointMaker) -> bool:
+    ps, n = points.outline, points.n
+    return ps._halves and n >= 2 * PARTS and n & (n - 1) == 0
+
+
+def tally_width(points: PointMaker) -> int:
+    return 3 + PARTS * _has_parts(points)
+
+
+def _is_extreme(tally: jax.Array) -> jax.Array:
+    column = lax.broadcasted_iota(jnp.int32, tally.shape, tally.ndim - 1)
+    return (column == 1) | (column == 2)
+
+
+def empty_tally(zeros: jax.Array) -> jax.Array:
+    return jnp.where(_is_extreme(zeros), -jnp.inf, zeros)
+
+
+def tally_of_sum(total: jax.Array, points: PointMaker) -> jax.Array:
+    """The tally of an output of which only the sum is known."""
+    total = lax.stop_gradient(total)[..., None]
+    parts = [as_real(total) / PARTS] * (tally_width(points) - 3)
+    return empty_tally(jnp.concatenate([jnp.abs(total)] * 3 + parts, axis=-1))
+
+
+def with_extremes_of(tally: jax.Array, some: jax.Array) -> jax.Array:
+    """`tally` with the extremes of some of its points, unless those cannot tell that f varies."""
+    extremes = some[..., 1:3]
+    varies = extremes.max(axis=0, keepdims=True).sum(axis=-1, keepdims=True) > 0
+    return tally.at[..., 1:3].set(jnp.where(varies, extremes, -jnp.inf))
+
+
+class Place(NamedTuple):
+    """Where a block lies in its replicate."""
+
+    points: PointMaker
+    length: int  # of a tile
+    tile: jax.Array
+    stretch: jax.Array
+    stretches: Any  # None for one
+
+    @property
+    def offset(self) -> jax.Array:
+        return self.tile * np.uint32(self.length)
+
+    def piece_sums(self, term: jax.Array) -> jax.Array:
+        """The sums of the block's pieces, each of which lies within one part.
+
+        The output's own sum is made of these too, so the compiler computes them once.
+        """
+        lanes = term.shape[-1]
+        piece = math.gcd(lanes, self.length, self.points.n // PARTS)
+        piece = piece if _has_parts(self.points) else lanes
+        return sum_last_axis(term.reshape(*term.shape[:-1], lanes // piece, piece))
+
+
+def add_to_tally(tally: jax.Array, term: jax.Array, place: Place) -> jax.Array:
+    term = lax.stop_gradient(term)
+    columns = [jnp.abs(term).sum(axis=-1, keepdims=True), _extremes(as_real(term), place)]
+    if _has_parts(place.points):
+        columns.append(_by_part(as_real(place.piece_sums(term)), place))
+    new = jnp.concatenate(columns, axis=-1)
+    return jnp.where(_is_extreme(tally), jnp.maximum(tally, new), tally + new)
+
+
+def _extremes(x: jax.Array, place: Place) -> jax.Array:
+    """The largest of x and of -x. The first points of a sequence stand for all of it."""
+    if not place.points.outline._one_size:
+        x = x[..., :_FIRST_POINTS]
+    # XLA would take seconds to fold the reduction of a constant output.
+    both = lax.optimization_barrier(jnp.stack([x, -x], axis=-2))
+    if not place.points.outline._one_size and place.points.n > _FIRST_POINTS:
+        index = place.offset + lax.broadcasted_iota(jnp.uint32, both.shape, both.ndim - 1)
+        both = jnp.where(index < _FIRST_POINTS, both, -jnp.inf)
+    return both.max(axis=-1)
+
+
+def _by_part(sums: jax.Array, place: Place) -> jax.Array:
+    n, pieces = place.points.n, sums.shape[-1]
+    if place.stretches is None and pieces == PARTS:
+        return sums
+    piece = math.gcd(place.length, n // PARTS)
+    number = place.offset // np.uint32(piece) + jnp.arange(pieces, dtype=jnp.uint32)
+    each: Any = np.uint32(n // PARTS // piece)
+    if place.stretches is not None:
+        number, each = number + place.stretch * each * PARTS, each * place.stretches
+    part = lax.broadcasted_iota(jnp.uint32, (*sums.shape[:-1], PARTS), sums.ndim - 1)
+    return sum(jnp.where(number[k] // each == part, sums[..., k, None], 0) for k in range(pieces))
+
+
+def in_own_row(tally: jax.Array, points: PointMaker, seeds: Seeds) -> jax.Array:
+    """A row for each device that shares the replicate, since a sum would spoil their maxima."""
+    rows = jnp.zeros((*tally.shape[:-1], points.members, tally.shape[-1]), tally.dtype)
+    if points.members == 1:
+        return tally[..., None, :]
+    return lax.dynamic_update_index_in_dim(rows, tally, seeds.device % points.members, -2)
+
+
+def read_tally(rows: jax.Array, count: Any, continuity: Continuity, rate: float) -> Survey:
+    """The survey of `count` points, from the devices' rows."""
+    sums, largest = rows.sum(axis=-2), rows.max(axis=-2)
+    parts = sums[..., 3:] / (count / PARTS) if rows.shape[-1] > 3 else None
+    low, high = -largest[..., 2], largest[..., 1]
+    return Survey(sums[..., 0] / count, low, high, parts, continuity, rate)
