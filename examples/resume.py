@@ -29,14 +29,14 @@ def load(path, n):
     with np.load(path) as saved:
         if saved["n"] != n:
             sys.exit(f"{path} holds a run with n={saved['n']}, not {n}. Choose another --file.")
-        return jqmc.Estimate.from_replicates(saved["replicates"], n)
+        return jqmc.Estimate.from_replicates(saved["replicates"], n, signs=saved.get("signs"))
 
 
 def save(path, result):
     # Written aside and then renamed, so that a crash cannot leave half a file.
     draft = path.with_name(path.name + ".draft")
     with draft.open("wb") as file:
-        np.savez(file, replicates=result.replicates, n=result.n)
+        np.savez(file, replicates=result.replicates, signs=result.signs, n=result.n)
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)

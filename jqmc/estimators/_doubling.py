@@ -79,7 +79,7 @@ def double_until(
     """Double the runs that `rule` picks, until it picks none or one that is at its limit.
 
     Returns each run's estimate (whose own `n` means nothing), their n, the rule's report, and
-    whether the runs saw enough of f for an error bar to mean anything.
+    whether their error bars mean anything: the values are finite, and f was seen to vary.
     """
     levels = [_Level(run, limit) for run, limit in zip(runs, limits, strict=True)]
     shapes = [jax.tree.map(jnp.shape, level.output) for level in levels]
@@ -91,7 +91,8 @@ def double_until(
         level.summary((level.differentiable(means, n[k]), surveys), n[k])
         for k, (level, (means, surveys)) in enumerate(zip(levels, found, strict=True))
     ]
-    return results, n, report, _saw_something(results, found)
+    finite = jnp.isfinite(_entries([result.value for result in results])).all()
+    return results, n, report, finite & _saw_something(results, found)
 
 
 def _saw_something(results: list[Estimate], found: list[Any]) -> jax.Array:
@@ -204,9 +205,13 @@ def _loop(
 
     def decide(n: jax.Array, values: jax.Array, errors: jax.Array) -> tuple[jax.Array, Any]:
         tolerance = jnp.maximum(atol, rtol * jnp.abs(values.sum(axis=0)))
+        # An entry that is not finite stays so, and must neither end nor prolong the others' run.
+        finite = jnp.isfinite(values).all(axis=0)
+        values, errors = (jnp.where(finite[None], x, 0) for x in (values, errors))
+        tolerance = jnp.where(finite, tolerance, jnp.inf)
         chosen, report = rule(Look(n, values, errors, tolerance), controls)
-        stuck = (chosen & (n >= most)).any() | ~jnp.isfinite(values).all()
-        return chosen & ~(stuck | jnp.isnan(tolerance).any()), report
+        stuck = (chosen & (n >= most)).any() | jnp.isnan(tolerance).any()
+        return chosen & ~stuck, report
 
     def step(state: Any) -> Any:
         done, means, n, reach, errors, (chosen, _) = state
