@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc._jax import moving
 from jqmc._arrays import jvp_in
+from jqmc._jax import moving
 from jqmc.dist._rules import with_jvp
 
 Elementwise = Callable[..., jax.Array]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc._arrays import jvp_in
 from jqmc._jax import moving
 from jqmc.dist._iterative import partial_derivative
-from jqmc._arrays import jvp_in
 from jqmc.dist._rules import with_jvp
 
 Excess = Callable[[jax.Array], jax.Array]

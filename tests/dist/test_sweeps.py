@@ -79,7 +79,8 @@ def test_small_shapes_and_their_derivatives(name, columns):
     for i, j in np.ndindex(24, 5):
         arguments = u[i, j], shapes[i, 0], *(x[i, 0] for x in more), found[i, j, 0]
         expected = getattr(references, f"log_{name}")(*arguments)
-        assert (abs(found[i, j] - expected) <= RTOL * (abs(expected) + [1, 0])).all(), arguments
+        sizes = abs(expected) + np.array([1, 0])
+        assert (abs(found[i, j] - expected) <= RTOL * sizes).all(), arguments
 
 
 @slow
@@ -110,7 +111,9 @@ def test_truncated_normal_and_its_derivatives_at_any_distance_and_width():
     x, slopes, rtol = np.asarray(x), np.array(slopes).T, 1e-12 if X64 else 1e-4
     exact = np.array([references.truncated_normal(*case) for case in zip(*cases, x, strict=True)])
     assert (abs(x - exact[:, 0]) <= rtol * np.maximum(abs(exact[:, 0]), exact[:, 1])).all()
-    np.testing.assert_allclose(slopes, exact[:, 2:], rtol=rtol, atol=1e-30)
+    allowed = rtol * abs(exact[:, 2:]) + 1e-30
+    allowed[:, 4] += 10 * EPS * exact[:, 5]  # the slope in the scale passes through zero
+    assert (abs(slopes - exact[:, 2:]) <= allowed).all()
     np.testing.assert_allclose([x[0], slopes[1, 4]], [1.783e-7, 3.567e-5], rtol=1e-3)
 
 
@@ -122,12 +125,14 @@ def test_truncated_normal_second_derivatives_far_out_and_at_the_joins():
     cases = np.array([*cases, [0.2, 0, np.inf, 0, 1], [0.9, -np.inf, np.inf, 1, 2]])
     hessians = jax.jit(jax.vmap(jax.hessian(lambda v: dist.truncated_normal(*v))))(cases)
     for case, hessian in zip(cases, hessians, strict=True):
-        start, steps = case[1] if case[1] > -np.inf else 0, 1e-6 * case[4] * np.eye(5)
+        start, steps = case[1] if case[1] > -np.inf else 0, 1e-5 * case[4] * np.eye(5)
         up, down = (
             np.array([references.truncated_normal(*(case + step), start)[2:] for step in side])
             for side in (steps, -steps)
         )
-        np.testing.assert_allclose(hessian, (up - down) / (2e-6 * case[4]), rtol=1e-4, atol=1e-9)
+        rounding = 4 * EPS * (1 + abs(up).max()) / steps.max()
+        differences = (up - down) / (2 * steps.max())
+        np.testing.assert_allclose(hessian, differences, rtol=1e-4, atol=rounding)
 
 
 @slow

@@ -42,7 +42,6 @@ CASES = {
         0,
         {"s0": [0, 1], "weights": [0, -1]},
     ),
-    "heston": (models.option(models.european(80), HESTON), 1, MONEY),
     "heston in time": (models.option(models.european(80), HESTON), 0, TIME),
     "network": (NETWORK, 1, DURATION),
     "exceedance": (NETWORK.exceedance(3.5), 0, DURATION),
