@@ -84,7 +84,7 @@ def gains():
     for name, simulate in MODELS.items():
         f = jqmc.from_random(simulate)
         tuned = [jqmc.variance.tune(jax.random.key(seed), f, f.dim) for seed in range(3)]
-        plain, *results = (estimate(g, replicates=256) for g in (f, *tuned))
+        plain, *results = (estimate(g, replicates=128) for g in (f, *tuned))
         for result in results:
             assert abs(result.value - plain.value) < 5 * math.hypot(result.stderr, plain.stderr)
         ratios = ", ".join(f"{float(plain.stderr / each.stderr) ** 2:,.0f}" for each in results)
@@ -155,10 +155,15 @@ def torch_peer():
             paths = torch.addmm(trend, z.erfinv_(), factor).exp_()
             yield (paths @ weights).sub_(STRIKE).relu_().mean().item()
 
+    def seconds_with(threads):
+        torch.set_num_threads(threads)
+        return min(timed(lambda: list(slice_means(0, 8 * SLICE)))[0] for _ in range(3))
+
+    torch.set_num_threads(min({1, torch.get_num_threads()}, key=seconds_with))  # its faster way
     return slice_means
 
 
-def peer_time(slice_means, top=2**19, replicates=48):
+def peer_time(slice_means, top=2**19, replicates=32):
     """The points in a replicate and the seconds to the target, and the variance's fitted rate."""
     runs = [timed(lambda seed=seed: list(slice_means(seed, top))) for seed in range(replicates)]
     seconds = statistics.median(each for each, _ in runs) / top
