@@ -124,7 +124,8 @@ class Pilot:
         flat = np.where(self.baseline == 0, self.median, 0)
         if not flat.any():
             return None
-        leaves, structure = jax.tree.flatten(self.example)
+        leaves = jax.tree.leaves(self.example)
+        structure: Any = jax.tree.structure(self.example)
         parts = np.split(flat, np.cumsum([_as_rows(x[:1]).size for x in leaves])[:-1])
         return structure.unflatten(
             jnp.asarray(part.astype(x.real.dtype).view(x.dtype).reshape(x.shape[1:]))
@@ -178,5 +179,5 @@ def _on_uniforms(f: Callable[..., Any], u: jax.Array, args: Any) -> Any:
 
 
 @jit_with_functions
-def _on_normals(f: Callable[..., Any], x: jax.Array, args: Any, inwards: Any) -> Any:
+def _on_normals(f: Callable[..., Any], x: Any, args: Any, inwards: Any) -> Any:
     return jax.vmap(lambda z: as_summable(call_on_normals(f, z, args, inwards), x.dtype))(x)
