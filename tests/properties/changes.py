@@ -4,12 +4,14 @@ A change is traced, so each estimator compiles once. It acts on three outputs an
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jqmc
 
@@ -19,6 +21,12 @@ EPS = 2.0**-52 if X64 else 2.0**-23
 OFFSET = 1e9 if X64 else 300.0  # leaves some digits of the model's own
 EXTREME = 1e200 if X64 else 1e28  # its square is out of range
 THETA = np.array([0.5, 1.25])
+
+
+def slow_in(precision):
+    """Marks for a slow case. It runs in this precision, or with JQMC_PRECISIONS=both in each."""
+    both = os.environ.get("JQMC_PRECISIONS") == "both"
+    return [pytest.mark.slow, *([] if both else [getattr(pytest.mark, precision)])]
 
 
 class Change(NamedTuple):

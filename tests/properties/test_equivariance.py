@@ -8,13 +8,13 @@ import pytest
 import jqmc
 from jqmc import chains, variance
 from jqmc.dist import normal
-from tests.properties.changes import KEY, LAWS, Case, model, on_points, pair
+from tests.properties.changes import KEY, LAWS, Case, model, on_points, pair, slow_in
 
 PLACES = np.array([1.71, 0.83, -0.21])  # inside the range of each output
 CASES = {}
 
 
-def case(*marks, **laws):
+def case(marks=(), **laws):
     def register(run):
         CASES[run.__name__] = Case(run, **laws), marks
         return run
@@ -22,7 +22,7 @@ def case(*marks, **laws):
     return register
 
 
-slow = pytest.mark.slow
+slow32, slow64 = slow_in("x32"), slow_in("x64")
 invariant = {"degree": 0, "follows_offset": False}
 
 
@@ -31,12 +31,12 @@ def estimate(change, theta):
     return pair(on_points(jqmc.estimate, change.integrand, theta))
 
 
-@case(slow)
+@case(slow64)
 def integrate(change, theta):
     return jqmc.integrate(change.integrand, jqmc.sobol(2), 64, args=(theta,)), jnp.zeros(3)
 
 
-@case(slow, follows_offset=False)
+@case(slow64, follows_offset=False)
 def sensitivities(change, theta):
     def f(u, stretch):
         return without_offset(change)(u, theta) * stretch**2
@@ -44,7 +44,7 @@ def sensitivities(change, theta):
     return pair(on_points(jqmc.sensitivities, f, params=1.0)[1])
 
 
-@case(slow)
+@case(slow64)
 def to_tolerance(change, theta):
     atol, options = 0.01 * jnp.where(change.unit > 0, change.unit, 1e30), {"initial_n": 32}
     return pair(
@@ -54,7 +54,7 @@ def to_tolerance(change, theta):
     )
 
 
-@case(slow)
+@case(slow64)
 def multilevel(change, theta):
     def correction(u, theta):
         return change.unit * model(u, change.meant(theta))[change.order] / 64
@@ -65,7 +65,7 @@ def multilevel(change, theta):
     return pair(jqmc.estimate_multilevel(KEY, levels, [jqmc.sobol(2)] * 2, **options))
 
 
-@case(slow)
+@case(slow64)
 def function(change, theta):
     def f(u, theta):
         return change.integrand(u, theta) * u[0], u[0]
@@ -73,12 +73,12 @@ def function(change, theta):
     return pair(on_points(jqmc.estimate_function, f, theta, function=lambda m: m[0] / m[1]))
 
 
-@case(slow, noise=10)
+@case(slow64, noise=10)
 def quantile(change, theta):
     return pair(on_points(jqmc.estimate_quantile, change.integrand, theta, probability=[0.3, 0.8]))
 
 
-@case(slow, noise=10)
+@case(slow64, noise=10)
 def cvar(change, theta):
     return pair(on_points(jqmc.estimate_cvar, change.integrand, theta, probability=0.8))
 
@@ -95,12 +95,12 @@ def cdf(change, theta):
     return at_own_place(jqmc.estimate_cdf, change, theta)
 
 
-@case(slow, degree=-1, follows_offset=False, noise=100)
+@case(slow32, degree=-1, follows_offset=False, noise=100)
 def density(change, theta):
     return at_own_place(jqmc.estimate_density, change, theta)
 
 
-@case(slow, **invariant, noise=4)
+@case(slow32, **invariant, noise=4)
 def indices(change, theta):
     result = on_points(jqmc.sobol_indices, change.integrand, theta, dim=4)
     return jax.tree.map(lambda *x: jnp.hstack(x), pair(result.first_order), pair(result.total))
@@ -125,7 +125,7 @@ def without_offset(change):
     ).integrand
 
 
-@case(slow, follows_offset=False)
+@case(slow64, follows_offset=False)
 def shifted_and_rotated(change, theta):
     def of_normals(z, theta):
         return without_offset(change)(jax.nn.sigmoid(z), theta)
@@ -134,7 +134,7 @@ def shifted_and_rotated(change, theta):
     return pair(on_points(jqmc.estimate, variance.rotate(f, [[0.6, 0.8], [-0.8, 0.6]]), theta))
 
 
-@case(slow, follows_offset=False)
+@case(slow64, follows_offset=False)
 def rejection_and_roulette(change, theta):
     def term(x, k, theta):
         return without_offset(change)(x, theta) * 0.5**k
@@ -147,7 +147,7 @@ def rejection_and_roulette(change, theta):
     return pair(on_points(jqmc.estimate, f, theta, dim=4))
 
 
-@case(slow)
+@case(slow64)
 def likelihood_ratio(change, theta):
     def f(u, theta):
         p = change.meant(theta)[0]
@@ -157,7 +157,7 @@ def likelihood_ratio(change, theta):
     return pair(on_points(jqmc.estimate, variance.likelihood_ratio(f, baseline=baseline), theta))
 
 
-@case(slow, noise=10)
+@case(slow32, noise=10)
 def control_variates(change, theta):
     def control(u, theta):  # the controls' own units change with the parameters'
         return change.parameter_unit * (u**2)[change.parameter_order]
@@ -171,7 +171,7 @@ def control_variates(change, theta):
     return pair(on_points(jqmc.estimate, f, theta))
 
 
-@case(slow)
+@case(slow32)
 def matched(change, theta):
     unit = change.parameter_unit  # the draws' own units change with the parameters'
 
@@ -182,12 +182,12 @@ def matched(change, theta):
     return pair(on_points(variance.estimate_matched, f, theta, **moments))
 
 
-@case(slow)
+@case(slow64)
 def stratified(change, theta):
     return pair(on_points(variance.estimate_stratified, change.integrand, theta, edges=[0, 0.3, 1]))
 
 
-@case(slow, follows_offset=False, noise=4)
+@case(slow32, follows_offset=False, noise=4)
 def preintegrated(change, theta):
     def threshold(u, theta):  # its own unit changes with the first output's
         return change.unit[0] * (normal(u).sum() - change.meant(theta)[0])
@@ -196,7 +196,7 @@ def preintegrated(change, theta):
     return pair(on_points(jqmc.estimate, f, theta, dim=1))
 
 
-@case(slow, follows_offset=False, noise=4)
+@case(slow64, follows_offset=False, noise=4)
 def survival(change, theta):
     f = variance.one_step_survival(
         0.0,
@@ -216,7 +216,7 @@ def payoff(change, theta):
     return lambda x: change.integrand(jnp.stack([x, x**2]) / 2, theta)
 
 
-@case(slow)
+@case(slow64)
 def chain(change, theta):
     return pair(chains.estimate(KEY, walk(change.meant(theta)), payoff(change, theta), 32))
 

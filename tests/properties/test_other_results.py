@@ -20,12 +20,18 @@ from tests.properties.changes import (
     model,
     on_points,
     random_units,
+    slow_in,
 )
 
-slow = pytest.mark.slow
 UNITS = [1e15, 1e-15, *10 ** np.random.default_rng(0).uniform(-15, 15, 4)]
 # These change no rounding, so even a sort or a comparison must come out the same.
 EXACT_UNITS = [2.0**50, 2.0**-50, 2.0**17]
+
+
+def slow(test):
+    for mark in slow_in("x32"):
+        test = mark(test)
+    return test
 
 
 def close(got, wanted, rtol=1e-3, atol=0.0):
