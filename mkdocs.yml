@@ -28,6 +28,8 @@ nav:
       - Keyed simulators: keyed-simulators.md
       - Neural networks: neural-networks.md
       - NumPyro: numpyro.md
+      - Black boxes: black-boxes.md
+      - Automatic tuning: tuning.md
   - Guide:
       - Point sets: point-sets.md
       - Error bars: error-bars.md

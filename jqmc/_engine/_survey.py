@@ -1,6 +1,7 @@
 """What the loop notes about an output besides its sum. Error bars are guarded with it."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -132,7 +133,8 @@ def _by_part(sums: jax.Array, place: Place) -> jax.Array:
     if place.stretches is not None:
         number, each = number + place.stretch * each * PARTS, each * place.stretches
     part = lax.broadcasted_iota(jnp.uint32, (*sums.shape[:-1], PARTS), sums.ndim - 1)
-    return sum(jnp.where(number[k] // each == part, sums[..., k, None], 0) for k in range(pieces))
+    terms = (jnp.where(number[k] // each == part, sums[..., k, None], 0) for k in range(pieces))
+    return functools.reduce(jnp.add, terms)
 
 
 def in_own_row(tally: jax.Array, points: PointMaker, seeds: Seeds) -> jax.Array:

@@ -16,6 +16,7 @@ from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
+from jqmc.estimators._recorded import recorded_if_costly
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, check_between, make_run, per_output
 from jqmc.estimators._windows import Window, sorted_pilot
@@ -213,6 +214,7 @@ def _smoothed(run: Run, at: jax.Array, bandwidth: Any, origin: Any, *, method: s
         return jnp.where(jnp.isnan(x) | jnp.isnan(points), jnp.nan, term)
 
     if bandwidth is None:
+        run = recorded_if_costly(run)
         pilots = jax.tree.leaves(sorted_pilot(run))
         chosen = [jax.vmap(widths)(x.reshape(-1, x.shape[-1])) for x in pilots]
 

@@ -39,7 +39,7 @@ def diagnose(value: Any, stderr: Any, replicates: Any, signs: Any, n: Any) -> li
     arrays = zip(*map(jax.tree.leaves, (stderr, replicates, signs)), strict=True)
     for (path, leaf), rest in zip(jax.tree.leaves_with_path(value), arrays, strict=True):
         with np.errstate(all="ignore"):
-            findings = list(_findings(np.asarray(leaf), *map(np.asarray, rest), np.max(n)))
+            findings = list(_findings(np.max(n), np.asarray(leaf), *map(np.asarray, rest)))
         for name, found in findings:
             label = jax.tree_util.keystr(path)
             counts[name] += int(found.sum())
@@ -58,7 +58,7 @@ def diagnose(value: Any, stderr: Any, replicates: Any, signs: Any, n: Any) -> li
 
 
 def _findings(
-    value: Any, stderr: Any, replicates: Any, stacked: Any, n: int
+    n: int, value: Any, stderr: Any, replicates: Any, stacked: Any
 ) -> Iterator[tuple[str, Any]]:
     """For each finding, the entries that have it. Some rule out the later ones."""
     epsilon = np.finfo(stderr.dtype).eps

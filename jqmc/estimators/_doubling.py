@@ -21,7 +21,7 @@ from jqmc.dist._rules import with_jvp
 from jqmc.estimators._intervals import Confidence, guarded_reach
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
-from jqmc.estimators._signs import Signs
+from jqmc.estimators._signs import Signs, each_survey
 from jqmc.pointsets._base import PointSet, check_point_set
 
 MAX_N = 2**30  # n is returned as an int32
@@ -97,8 +97,7 @@ def double_until(
 
 def _saw_something(results: list[Estimate], found: list[Any]) -> jax.Array:
     """False if f was constant on every point, although it could take any other value elsewhere."""
-    surveys = [jax.tree.structure(means).flatten_up_to(own) for means, own in found]
-    kinds = {survey.continuity for own in surveys for survey in own}
+    kinds = {survey.continuity for _, surveys in found for survey in each_survey(surveys)}
     spreads = [Signs.of(x).spread for x in jax.tree.leaves([each.signs for each in results])]
     return _entries(spreads).any() | (kinds <= {Continuity.FIXED, Continuity.INDICATOR})
 
@@ -160,19 +159,20 @@ def _half_widths(
     levels: list[_Level], found: list[Any], n: jax.Array, confidence: Confidence
 ) -> tuple[jax.Array, jax.Array]:
     """The flattened values of each run, and how far their guarded intervals reach."""
-    values, reaches, coarser = [], [], None
+    values, reaches = [], []
+    coarser: list[Signs] = []
     for level, (means, surveys), count in zip(levels, found, n, strict=True):
         result = level.summary((means, surveys), count)
-        structure = jax.tree.structure(means)
         signs = list(map(Signs.of, jax.tree.leaves(result.signs)))
-        for k, survey in enumerate(structure.flatten_up_to(surveys) if coarser else ()):
+        for k, survey in enumerate(each_survey(surveys) if coarser else ()):
             # A correction that may jump and has not yet done so could jump as far as the last.
             spread = jnp.where(signs[k].spread == 0, coarser[k].spread, signs[k].spread)
             unseen = (signs[k].spread == 0) & (survey.continuity >= Continuity.UNKNOWN)
             jump = jnp.where(unseen, spread / jnp.maximum(count, 1).astype(spread.dtype), 0)
             signs[k] = signs[k]._replace(spread=spread, jump=jnp.maximum(signs[k].jump, jump))
-        each = zip(*map(jax.tree.leaves, (means, result.stderr)), signs, strict=True)
-        reaches.append(_entries([jnp.maximum(*guarded_reach(*x, confidence)) for x in each]))
+        reach = functools.partial(guarded_reach, level=confidence)
+        sides = map(reach, jax.tree.leaves(means), jax.tree.leaves(result.stderr), signs)
+        reaches.append(_entries([jnp.maximum(*pair) for pair in sides]))
         values.append(_entries(result.value))
         coarser = signs
     return jnp.stack(values), jnp.stack(reaches)
@@ -221,6 +221,8 @@ def _loop(
         # Stopping at the first small error bar would favour those that are small by chance, so
         # one doubling is believed to halve the error at most.
         cautious = jnp.maximum(new_reach, jnp.where((n == 0)[:, None], jnp.inf, reach / 2))
+        # A run with a value that is not finite has failed, and need not double for caution's sake.
+        cautious = jnp.where(jnp.isfinite(values).all() | (n > 0)[:, None], cautious, new_reach)
         errors = jnp.where(chosen[:, None], cautious, errors)
         if bar is not None:
             bar.report(done + 1, after=values)

@@ -13,11 +13,11 @@ from jax.typing import DTypeLike
 from jqmc._arrays import as_real, as_summable, finite_or_zero
 from jqmc._checks import check_callable
 from jqmc._compile import jit_with_functions
-from jqmc._engine import Survey, over_mesh
+from jqmc._engine import over_mesh
 from jqmc._jax import hoist
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Integrand, Run, make_run
-from jqmc.estimators._signs import Signs, carried_signs, floored_error, looked_back
+from jqmc.estimators._signs import Signs, carried_signs, each_survey, floored_error, looked_back
 from jqmc.estimators._statistics import mean_of
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
@@ -88,7 +88,7 @@ def function_of_means(
         return lax.stop_gradient(linear(direction))
 
     signs = carried_signs(key, fixed, inner.value, inner.signs)
-    survey: Survey = jax.tree.structure(means).flatten_up_to(surveys)[0]
+    survey = each_survey(surveys)[0]
     parts = None
     if survey.parts is not None and not any(map(jnp.iscomplexobj, jax.tree.leaves(means))):
         errors = jax.tree.map(lambda x, s: s.parts - x[None, ..., None], inner.value, surveys)

@@ -1,5 +1,6 @@
 """Sobol' sensitivity indices."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,11 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._functions import check_real, delta_method, unzip
+from jqmc.estimators._recorded import recorded
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
+from jqmc.pointsets._iid import iid
 from jqmc.randomize._default import Randomization
 
 _PILOT = 64
@@ -79,8 +82,20 @@ def sobol_indices(
 @over_mesh
 def _sobol_indices(run: Run) -> SobolIndices:
     dim = run.ps.dim // 2
+    from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
+    one_input = run.output
+
+    def every_input(u: jax.Array) -> Any:
+        return jax.vmap(one_input, out_axes=-1)(jnp.where(from_b, u[None, dim:], u[None, :dim]))
+
     # Centring keeps a large mean out of the variance of the first-order indices.
-    pilot = check_real(run.pilot(lambda u: run.output(u[:dim]), _PILOT))
+    if dataclasses.replace(run, ps=iid(dim)).calls_host:
+        run = recorded(dataclasses.replace(run, f=every_input, args=()))
+        evaluate = run.output
+        pilot = run.pilot(lambda values: jax.tree.map(lambda x: x[..., 0], values), _PILOT)
+    else:
+        evaluate, pilot = every_input, run.pilot(lambda u: one_input(u[:dim]), _PILOT)
+    check_real(pilot)
     centres, structure = jax.tree.flatten(jax.tree.map(lambda x: x.mean(axis=-1), pilot))
 
     def products(values: jax.Array, centre: jax.Array) -> tuple[jax.Array, ...]:
@@ -92,10 +107,7 @@ def _sobol_indices(run: Run) -> SobolIndices:
         return ~finite, (a + b) / 2, (a**2 + b**2) / 2, b[..., None] * changes, changes**2 / 2
 
     def terms(u: jax.Array) -> Any:
-        from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
-        inputs = jnp.where(from_b, u[None, dim:], u[None, :dim])
-        values = jax.tree.leaves(jax.vmap(run.output, out_axes=-1)(inputs))
-        return list(map(products, values, centres))
+        return list(map(products, jax.tree.leaves(evaluate(u)), centres))
 
     def indices(means: Any) -> tuple[Any, ...]:
         parts = zip(*(_shares(*each) for each in means), strict=True)

@@ -10,9 +10,10 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jqmc._compile import jit_with_functions
-from jqmc._engine import map_blocks, over_mesh
+from jqmc._engine import over_mesh
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real, delta_method
+from jqmc.estimators._recorded import recorded_if_costly
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Integrand, Run, make_run
 from jqmc.pointsets._base import PointSet
@@ -54,6 +55,7 @@ def estimate_log(
 @jit_with_functions
 @over_mesh
 def _estimate_log(run: Run) -> Estimate:
+    run = recorded_if_costly(run)
     best = largest_logs(run, run.output)
     top = jax.tree.map(lambda x: x[-1], best)
     result = delta_method(
@@ -71,7 +73,7 @@ def largest_logs(run: Run, log_g: Integrand) -> Any:
         logs = check_real(log_g(u))
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, -jnp.inf), logs)
 
-    best = map_blocks(finite, run.sample, run.options, "largest")
+    best = run.maxima(finite)
     return jax.tree.map(lambda x: jnp.sort(lax.stop_gradient(x), axis=0), best)
 
 

@@ -16,7 +16,7 @@ _BATCHED = "A batch of Estimates must be merged under jax.vmap."
 
 def pool(runs: Sequence[Any]) -> tuple[Any, Any, Any, Any]:
     """The value, standard error, replicates and signs of these Estimates together."""
-    structure = jax.tree.structure(runs[0].replicates)
+    structure: Any = jax.tree.structure(runs[0].replicates)
     fields = [
         [jax.tree.leaves(x) for x in (r.value, r.stderr, r.replicates, r._signs)] for r in runs
     ]

@@ -31,8 +31,8 @@ _BATCH = 37  # a prime, which is unlikely to fit the integrand's own arrays by c
 
 _USE_JAX = (
     "The point and the numbers in args are traced, so NumPy, math, float() and Python's `if` "
-    "cannot read them. Use jnp.exp for np.exp or math.exp, and jnp.where for `if`; or call other "
-    "code through jax.pure_callback. Close over an integer that sets a size or a number of steps, "
+    "cannot read them. Use jnp.exp for np.exp or math.exp, and jnp.where for `if`; or wrap other "
+    "code in jqmc.from_numpy. Close over an integer that sets a size or a number of steps, "
     "instead of passing it in args."
 )
 _DROP_THE_BATCH = (

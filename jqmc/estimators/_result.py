@@ -219,7 +219,7 @@ def _as_floats(x: Any) -> Any:
 
 def unzipped(like: Any, tuples: Any) -> Any:
     """A tuple of pytrees, from a pytree `like` this one with a tuple in place of each leaf."""
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
     return tuple(map(structure.unflatten, zip(*structure.flatten_up_to(tuples), strict=True)))
 
 

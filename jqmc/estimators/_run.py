@@ -1,6 +1,8 @@
 """The checked arguments of an estimator, and the ways to evaluate an integrand with them."""
 
 import dataclasses
+import types
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,8 @@ from jax.typing import DTypeLike
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
 from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
+from jqmc._host import calls_host
+from jqmc._jax import trace
 from jqmc._keys import as_threefry, replicate_keys
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_integrand
@@ -58,6 +62,13 @@ class Run:
         keys = None if self.key is None else self.keys
         return Sample(self.ps, self.n, self.dtype, keys, self.randomize)
 
+    @property
+    def calls_host(self) -> bool:
+        """Whether the integrand is a black box. Finding out takes a trace."""
+        with warnings.catch_warnings(action="ignore"):  # the run itself will give them
+            point = jax.ShapeDtypeStruct((self.ps.dim,), self.dtype)
+            return calls_host(trace(self.output, point)[0])
+
     def call(self, u: jax.Array, *leading: Any) -> Any:
         """The user's integrand at one point, with these arguments before its `args`."""
         return call_integrand(self.f, u, *leading, *self.args)
@@ -90,10 +101,9 @@ class Run:
         values = map_blocks(g, self.sample, self.options, "all")
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), values)
 
-    def maximum(self, g: Integrand) -> Any:
-        """The largest value of each entry of g over all replicates, with no derivative."""
-        largest = map_blocks(g, self.sample, self.options, "largest")
-        return jax.tree.map(lambda x: x.max(axis=0), largest)
+    def maxima(self, g: Integrand) -> Any:
+        """Each replicate's largest value of each entry of g, with no derivative."""
+        return map_blocks(g, self.sample, self.options, "largest")
 
 
 def make_run(
@@ -132,6 +142,8 @@ def make_plain_run(
             "The further options are block_size, mesh and progress."
         )
     checked = check_options(**options)
+    if isinstance(f, types.FunctionType) and hasattr(f, "_see_args"):  # from `from_numpy`
+        f._see_args(tuple(args))
     return Run(None, f, ps, tuple(args), None, 1, check_count(ps, n), check_dtype(dtype), checked)
 
 

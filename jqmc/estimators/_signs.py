@@ -38,6 +38,10 @@ class Signs(NamedTuple):
         return namespace(*self).stack(self, axis=-1)
 
 
+def each_survey(surveys: Any) -> list[Survey]:
+    return jax.tree.leaves(surveys, is_leaf=lambda node: isinstance(node, Survey))
+
+
 def signs_of_size(size: Any) -> Signs:
     """The signs where nothing is known but the rounding error."""
     zeros = namespace(size).zeros_like(size)
@@ -199,4 +203,4 @@ def carried_signs(key: jax.Array, linear: Callable[[Any], Any], means: Any, stac
     moves = list(
         map(directions, jax.random.split(key, len(leaves)), leaves, jax.tree.leaves(means))
     )
-    return jax.tree.map(gathered, jax.vmap(linear)(structure.unflatten(moves)))
+    return jax.tree.map(gathered, jax.vmap(linear)(jax.tree.unflatten(structure, moves)))

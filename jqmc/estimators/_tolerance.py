@@ -1,5 +1,6 @@
 """A mean to a requested accuracy."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
+_USUAL_N, _BLACK_BOX_N = 4096, 64
 _NOT_CONVERGED = (
     "Not converged: the tolerance is not known to be met. Unless a line below gives the cause, "
     "raise max_n, or add levels."
@@ -55,7 +57,7 @@ def estimate_to_tolerance(
     rtol: Any = 0.0,
     level: float = 0.95,
     max_n: int = 2**24,
-    initial_n: int = 4096,
+    initial_n: int | None = None,
     args: tuple[Any, ...] = (),
     replicates: int = 16,
     randomize: Randomization | None = None,
@@ -79,7 +81,8 @@ def estimate_to_tolerance(
         level: The confidence with which each entry is to meet the tolerance.
         max_n: The most points in one replicate, up to 2^30.
         initial_n: The first n, and the number of points added at a time. It must be large
-            enough to see every rare event that matters; lower it for a costly integrand.
+            enough to see every rare event that matters; lower it for a costly integrand. By
+            default 4096, or 64 if `f` calls a function wrapped by `from_numpy`.
 
     Returns:
         An `Estimate` whose `n` is an int32 array, and which also holds `converged`. That is
@@ -94,17 +97,23 @@ def estimate_to_tolerance(
         >>> bool(result.converged), round(float(result.value), 2)
         (True, 5.07)
     """
-    limit = check_limit(ps, initial_n, max_n, replicates)
-    run = make_run(key, f, ps, initial_n, args, replicates, randomize, dtype, options)
+    check_limit(ps, _BLACK_BOX_N if initial_n is None else initial_n, max_n, replicates)
+    first = min(_USUAL_N, ps.size) if initial_n is None else initial_n
+    run = make_run(key, f, ps, first, args, replicates, randomize, dtype, options)
     confidence = Confidence.at(level, run.replicates)
-    return _estimate_to_tolerance(run, check_tolerances(atol, rtol), confidence, limit=limit)
+    return _estimate_to_tolerance(
+        run, check_tolerances(atol, rtol), confidence, max_n=int(max_n), choose_n=initial_n is None
+    )
 
 
 @jit_with_functions
 @over_mesh
 def _estimate_to_tolerance(
-    run: Run, tolerances: Any, confidence: Confidence, *, limit: int
+    run: Run, tolerances: Any, confidence: Confidence, *, max_n: int, choose_n: bool
 ) -> AdaptiveEstimate:
+    if choose_n:
+        run = dataclasses.replace(run, n=_BLACK_BOX_N if run.calls_host else _USUAL_N)
+    limit = check_limit(run.ps, run.n, max_n, run.replicates)
     (result,), (n,), met, seen = double_until(_rule, None, [run], [limit], tolerances, confidence)
     return AdaptiveEstimate(**{**vars(result), "n": n}, converged=met & seen)
 

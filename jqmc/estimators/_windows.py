@@ -13,6 +13,7 @@ from jax import lax
 
 from jqmc.estimators._functions import check_real
 from jqmc.estimators._quantiles import _sorted
+from jqmc.estimators._recorded import Recorded
 from jqmc.estimators._run import Run
 from jqmc.pointsets._iid import iid
 from jqmc.randomize._default import check_randomization
@@ -28,16 +29,19 @@ _LOPSIDED = 4 / 3  # up to this ratio of its sides, a window's kernel is nowhere
 
 def sorted_pilot(run: Run) -> Any:
     """Values of each entry in rising order, along a last axis: the run's own, if they are few."""
-    shapes = jax.eval_shape(run.output, jax.ShapeDtypeStruct((run.ps.dim,), run.dtype))
-    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    size = min(max(_IN_ALL // max(entries, 1), _LEAST), _MOST)
-    if run.evaluations > size:
+    if not isinstance(run, Recorded) and run.evaluations > (size := _pilot_size(run)):
         points: Any = {"ps": iid(run.ps.dim), "randomize": check_randomization(None), "n": size}
         run = dataclasses.replace(run, key=run.spare_key, replicates=1, **points)
     values = run.values(lambda u: lax.stop_gradient(check_real(run.output(u))))
     return jax.tree.map(
         lambda x: _sorted(lax.stop_gradient(x).reshape(*x.shape[:-2], run.evaluations)), values
     )
+
+
+def _pilot_size(run: Run) -> int:
+    shapes = jax.eval_shape(run.output, jax.ShapeDtypeStruct((run.ps.dim,), run.dtype))
+    entries = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    return min(max(_IN_ALL // max(entries, 1), _LEAST), _MOST)
 
 
 class Window(NamedTuple):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from jqmc._host import HostCall
 from jqmc._jax import Graph, Step, trace
 from jqmc._known import ELEMENTWISE
 from jqmc._staging import Staged
@@ -40,6 +41,6 @@ def _cost(graph: Graph, step: Step) -> float:
     if step.name == "dot_general":
         (contracted, _), _ = step.params["dimension_numbers"]
         return _MULTIPLY_ADD * math.prod(shapes[-1]) * math.prod(shapes[0][i] for i in contracted)
-    if step.name.endswith("callback"):
+    if step.name.endswith("callback") or step.name == HostCall.name:
         return _CALLBACK
     return _PRICES.get(step.name, 1.0) * max(map(math.prod, shapes), default=0)
