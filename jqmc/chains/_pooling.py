@@ -21,6 +21,9 @@ class LogLikelihood(WholeEstimate):
         """As for any `Estimate`, with the likelihoods as the replicates, not their logarithms."""
         return self._linearized().interval(level, **options)
 
+    def _findings(self) -> list[str]:
+        return self._linearized()._findings()
+
     def _linearized(self) -> Estimate:
         value = jnp.asarray(self.value)[..., None]
         replicates = value + jnp.expm1(self.replicates - value)

@@ -101,8 +101,8 @@ def _sobol_indices(run: Run) -> SobolIndices:
     def products(values: jax.Array, centre: jax.Array) -> tuple[jax.Array, ...]:
         # Kept apart, an undefined entry does not reach the other entries' gradients.
         finite = jnp.isfinite(values).all(axis=-1) & jnp.isfinite(centre)
-        parts = [values[..., :2] - centre[..., None], values[..., 2:] - values[..., :1]]
-        parts = _in_each_unit(jnp.where(finite[..., None], jnp.concatenate(parts, axis=-1), 0))
+        pieces = [values[..., :2] - centre[..., None], values[..., 2:] - values[..., :1]]
+        parts = _in_each_unit(jnp.where(finite[..., None], jnp.concatenate(pieces, axis=-1), 0))
         a, b, changes = parts[..., 0], parts[..., 1], parts[..., 2:]
         return ~finite, (a + b) / 2, (a**2 + b**2) / 2, b[..., None] * changes, changes**2 / 2
 

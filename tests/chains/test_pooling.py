@@ -41,7 +41,8 @@ def test_lost_replicates_count_for_zero_in_values_and_gradients():
     assert abs(likelihood.value - np.log(0.1)) < 4 * likelihood.stderr < 0.2
     assert np.all(abs(means.value - np.array([0.05, 0.5])) < 4 * means.stderr)
     np.testing.assert_allclose(slopes, [0.01 / 12, 1 / 12, 0.55], atol=0.01)
-    assert all(np.isfinite(x.interval()).all() for x in result)
+    assert all(np.isfinite(x.interval(method="guarded")).all() for x in result)
+    assert "Not finite" not in likelihood.diagnose()
 
 
 @pytest.mark.x32
