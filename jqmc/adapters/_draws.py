@@ -24,6 +24,9 @@ from jqmc.dist._normal import standard_normal
 # A float32 coordinate has 23 random digits, and folding or reflecting it may cost one.
 TRUSTED_DIGITS = 22
 _FEW_VALUES = 32  # an integer with so few values is read off its coordinate alone
+_FINE_DIGITS = 23  # those of a float32 uniform
+# These are finite at 0, and with mode="high" they fill each cell from a second uniform.
+_EXPECT_ZERO = ("_bernoulli", "_gumbel")
 _ON_CONSTANTS = ("broadcast_in_dim", "convert_element_type", "pvary", "sub")
 
 # For each enclosing loop: the turn and the number of turns, or None if they are not counted.
@@ -86,14 +89,12 @@ class Draw:
     def prepare(self, u: jax.Array) -> jax.Array:
         """The work on the coordinates that can be done for all turns at once."""
         if self.kind == "uniform":
-            # JAX's uniforms lie on a grid, and some samplers fill its gaps from a second draw.
-            cells = 2.0 ** min(self.digits, jnp.finfo(u.dtype).nmant + 1)
-            on_grid = jnp.minimum(jnp.floor(lax.stop_gradient(u) * cells), cells - 1) / cells
-            return (on_grid + (u - lax.stop_gradient(u))).astype(self.result.dtype)
+            return self._uniform(u).astype(self.result.dtype)
         if self.kind == "normal":
-            # JAX's normals are finite, so ours are too, even at an unrandomized point.
-            gap = float(jnp.finfo(u.dtype).epsneg)
-            inside = jnp.where(u <= 0, gap / 2, jnp.where(u >= 1, 1 - gap, u))
+            # JAX's normals are finite, so ours are too, even at an unrandomized point. A clip,
+            # unlike a comparison, is read as continuous whatever made the point.
+            info = jnp.finfo(u.dtype)
+            inside = jnp.clip(u, float(info.tiny), 1 - float(info.epsneg))
             return standard_normal(inside).astype(self.result.dtype)
         return lax.stop_gradient(u)
 
@@ -116,6 +117,26 @@ class Draw:
         exact = (leading_digits(prepared, digits).astype(dtype) * span + original) >> digits
         is_wide = (span == 0) | (span > self.widest_span)  # 0 stands for the whole type
         return jnp.where(is_wide, original, jnp.where(span <= _FEW_VALUES, direct, exact))
+
+    def _uniform(self, u: jax.Array) -> jax.Array:
+        """`u` on JAX's grid, whose distance from 1 keeps the samplers inside their ranges."""
+        cells = 2.0 ** min(self.digits, jnp.finfo(u.dtype).nmant + 1)
+        if self.digits < _FINE_DIGITS:  # its steps and its 0 are part of the law
+            return _round_down(u, cells, 0.0)
+        # Enough stratified points are sure to reach the first cell, and log(0) would ruin the mean.
+        keeps_zero = any(map(self.sources[0].is_inside, _EXPECT_ZERO))
+        return _round_finely(u, cells, 0.0 if keeps_zero else 0.5)
+
+
+def _round_down(u: jax.Array, cells: float, least: float) -> jax.Array:
+    """`u` as a whole number of cells, but at least `least` of them, with a derivative of 1."""
+    fixed = lax.stop_gradient(u)
+    return jnp.clip(jnp.floor(fixed * cells), least, cells - 1) / cells + (u - fixed)
+
+
+# With a rule, `_continuity` takes it for continuous, which it is up to rounding.
+_round_finely = jax.custom_jvp(_round_down, nondiff_argnums=(1, 2))
+_round_finely.defjvp(lambda cells, least, u, du: (_round_finely(u[0], cells, least), du[0]))
 
 
 def leading_digits(u: jax.Array, count: int) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jqmc._checks import as_float, check_callable, warn
 from jqmc._jax import varying_axes
-from jqmc.adapters._program import make_program
+from jqmc.adapters._program import frozen, make_program
 from jqmc.estimators._misuse import host_random_state
 
 _PROGRAMS_KEPT = 16
@@ -71,6 +71,7 @@ def from_random(simulate: Callable[..., Any], *args: Any) -> KeyedIntegrand:
     check_callable("simulate", simulate, "simulate(key, *args)")
     name = getattr(simulate, "__name__", type(simulate).__name__)
     own_leaves, own_structure = jax.tree.flatten(args)
+    own_leaves = frozen(own_leaves)
     host_state = host_random_state()
     first = make_program(simulate, own_structure, own_leaves, frozenset())
     if host_random_state() != host_state:

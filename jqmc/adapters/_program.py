@@ -10,6 +10,7 @@ import numpy as np
 from jqmc._compile import _TRACEABLE as TRACEABLE
 from jqmc._jax import like, trace_pruned
 from jqmc._settings import find_modules, find_settings
+from jqmc._snapshot import take_snapshot
 from jqmc.adapters._allocation import allocate
 from jqmc.adapters._blocks import Block
 from jqmc.adapters._folding import known_value
@@ -48,7 +49,9 @@ class Program:
             return simulate(jax.random.key_data(key) if legacy else key, *structure.unflatten(args))
 
         key = as_key(np.zeros(2, np.uint32), axes)
-        self._graph, self._closed_over, self._output = trace_pruned(call, key, self._types)
+        self._graph, closed_over, self._output = trace_pruned(call, key, self._types)
+        self._closed_over = frozen(closed_over)
+        self._snapshot = take_snapshot([structure, *self._static.values()])
 
     def follow_keys(self) -> "Program":
         """Find the draws and give them coordinates."""
@@ -71,7 +74,7 @@ class Program:
         return self
 
     def fits(self, structure: Any, leaves: Sequence[Any], axes: frozenset[str]) -> bool:
-        """Whether it was traced for arguments like these."""
+        """Whether it was traced for arguments like these, whose objects are as they were."""
         return (
             structure == self._structure
             and axes == self._axes
@@ -79,6 +82,8 @@ class Program:
             and all(_is_same(leaves[i], leaf) for i, leaf in self._static.items())
             and all(isinstance(leaf, TRACEABLE) for leaf in self._traced(leaves))
             and list(map(like, self._traced(leaves))) == self._types
+            and self._snapshot is not None
+            and self._snapshot == take_snapshot([structure, *(leaves[i] for i in self._static)])
         )
 
     def __call__(self, u: jax.Array, leaves: Sequence[Any]) -> Any:
@@ -104,16 +109,21 @@ def make_program(
     raise max(errors, key=lambda failure: failure[:2])[2]
 
 
+def frozen(leaves: Sequence[Any]) -> list[Any]:
+    """The leaves, with copies of NumPy arrays: a later write would reach only some programs."""
+    return [np.array(x) if isinstance(x, np.ndarray) and x.ndim else x for x in leaves]
+
+
 def _choices_of_static(structure: Any, leaves: Sequence[Any]) -> Iterator[set[int]]:
-    """Those of `jit_with_functions`, and then every Python integer, which may set a size."""
+    """Those of `jit_with_functions`, and then every plain integer, which may set a size."""
     objects = {i for i, leaf in enumerate(leaves) if not isinstance(leaf, TRACEABLE)}
     settings = [i for module in find_modules(structure) for i in find_settings(module, leaves)]
     sizes = [i for i in settings if type(leaves[i]) is int or math.isinf(leaves[i])]
-    integers = [i for i, leaf in enumerate(leaves) if isinstance(leaf, int)]
+    integers = [i for i, leaf in enumerate(leaves) if isinstance(leaf, int | np.integer)]
     choices: list[list[int]] = [sizes, settings, [], [*settings, *integers]]
     return (objects | choice for choice in dict.fromkeys(map(frozenset, choices)))
 
 
 def _is_same(leaf: Any, other: Any) -> bool:
-    by_value = isinstance(leaf, int | float | str | bytes | np.dtype)
+    by_value = isinstance(leaf, int | float | str | bytes | np.dtype | np.integer)
     return leaf is other or (by_value and type(leaf) is type(other) and leaf == other)

@@ -3,6 +3,7 @@
 They reuse keys freely. Which of their outputs are equal is then the whole of their joint law.
 """
 
+import functools
 import itertools
 import random as host
 
@@ -15,7 +16,18 @@ TURNS = 3
 
 def quick_jit(function):
     """These tests spend their time compiling Threefry, which needs no optimizing."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+@functools.cache
+def _quick_options():
+    plain = {"xla_backend_optimization_level": 0}
+    older_emitters = plain | {"xla_cpu_use_fusion_emitters": False}  # twice as quick again
+    try:
+        jax.jit(jnp.negative, compiler_options=older_emitters)(1.0)
+    except jax.errors.JaxRuntimeError:  # this XLA no longer has them
+        return plain
+    return older_emitters
 
 
 def make_program(seed):

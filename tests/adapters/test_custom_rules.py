@@ -10,6 +10,7 @@ import pytest
 from jax import lax, random
 
 import jqmc
+from tests.adapters.keyed_programs import quick_jit
 
 KEY = random.key(0)
 close = functools.partial(np.testing.assert_allclose, rtol=2e-5)
@@ -33,16 +34,18 @@ each_rule = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.x64
 @each_rule
 def test_derivatives_in_the_argument_and_in_the_point(function):
     f, u = jqmc.from_random(function, 3.0), jnp.array([0.25])
     assert f.dim == 1
-    close(f(u), 9 / 4)
-    close(jax.grad(f, 1)(u, 3.0), 15)
-    close(jax.grad(f)(u), 9)
-    close(jnp.hstack(jax.grad(f, (0, 1))(u, 3.0)), [9, 15])
-    close(jax.grad(jax.grad(f, 1), 1)(u, 3.0), 5)
-    close(jax.grad(jax.grad(f, 1))(u, 3.0), 60)
+
+    def derivatives(u, x):
+        in_u, in_x = jax.grad(f), jax.grad(f, 1)
+        first = [in_u(u), in_x(u, x), *jax.grad(f, (0, 1))(u, x)]
+        return jnp.hstack([f(u), *first, jax.grad(in_x)(u, x), jax.grad(in_x, 1)(u, x)])
+
+    close(quick_jit(derivatives)(u, 3.0), [9 / 4, 9, 15, 9, 15, 60, 5])
 
 
 @pytest.mark.x64
@@ -53,11 +56,12 @@ def test_in_a_scan_and_an_estimator(function):
         return lax.map(lambda key: function(key, x), random.split(key, 3)).sum()
 
     f = jqmc.from_random(simulate, 1.0)
-    _, slope = jqmc.sensitivities(KEY, f, jqmc.sobol(f.dim), 256, params=1.0)
+    _, slope = quick_jit(lambda k: jqmc.sensitivities(k, f, jqmc.sobol(3), 256, params=1.0))(KEY)
     assert f.dim == 3
     np.testing.assert_allclose(slope.value, 30, atol=0.02)
 
 
+@pytest.mark.x32
 def test_a_draw_in_the_rule_alone():
     noisy_back = jax.custom_vjp(lambda key, x: x)
     noisy_back.defvjp(lambda key, x: (x, key), lambda key, g: (None, g * random.uniform(key)))
@@ -70,6 +74,7 @@ def test_a_draw_in_the_rule_alone():
     close(jax.grad(f, 1)(jnp.array([0.25]), 1.0), 1 / 16)
 
 
+@pytest.mark.x32
 def test_a_rule_that_cannot_be_traced_in_advance_keeps_real_keys():
     @eqx.filter_custom_jvp
     def function(key, x, fixed):
@@ -95,6 +100,7 @@ def test_a_fourth_derivative_is_refused():
         jax.eval_shape(f, 1.0)
 
 
+@pytest.mark.x32
 def test_a_checkpoint_stays_one():
     f, u = jqmc.from_random(jax.checkpoint(noisy_square), 3.0), jnp.array([0.25])
     close(jax.grad(f, 1)(u, 3.0), 1.5)

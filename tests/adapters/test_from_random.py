@@ -2,6 +2,7 @@
 
 import functools
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jax import lax, random
 from scipy import stats
 
 import jqmc
+from jqmc._continuity import Continuity, continuity
 from jqmc._jax import trace
 from jqmc._known import batches_step_by_step
+from tests.adapters.keyed_programs import quick_jit
 
 KEY = random.key(0)
 close = functools.partial(np.testing.assert_allclose, rtol=2e-5, atol=1e-6)
@@ -41,8 +44,8 @@ def point(dim):
 
 def test_it_is_the_hand_written_integrand_with_its_derivatives():
     f, u = jqmc.from_random(asian, 0.5), 0.4 + point(12) / 2
-    ours = jax.jit(jax.value_and_grad(f, (0, 1)))(u, 0.3)
-    theirs = jax.jit(jax.value_and_grad(lambda u, s: payoff(jqmc.dist.normal(u), s), (0, 1)))(
+    ours = quick_jit(jax.value_and_grad(f, (0, 1)))(u, 0.3)
+    theirs = quick_jit(jax.value_and_grad(lambda u, s: payoff(jqmc.dist.normal(u), s), (0, 1)))(
         u, 0.3
     )
     assert f.dim == 12
@@ -63,6 +66,24 @@ def test_no_key_is_left_to_slow_the_engine():
     assert "erf_inv" not in {step.name for _, step in graph.walk()}
 
 
+@pytest.mark.x32
+def test_only_draws_that_can_jump_widen_the_guarded_interval():
+    def simulate(key):
+        def step(key):  # the coordinates of these draws are interleaved
+            first, second = random.split(key)
+            return random.normal(first, (2,)), random.exponential(second, (2,))
+
+        keys = random.split(key, 6)
+        rough = random.uniform(keys[3]) < 0.5, random.uniform(keys[4], (), jnp.bfloat16)
+        return lax.map(step, keys[:3]), [*rough, random.gamma(keys[5], 2.0)]
+
+    f = jqmc.from_random(simulate)
+    for g in (f, lambda u: f(1 - u)):
+        kinds = continuity(trace(g, point(f.dim))[0])
+        assert kinds == [Continuity.CONTINUOUS] * 2 + [Continuity.UNKNOWN] * 3
+
+
+@pytest.mark.x32
 def test_coordinates_follow_time_with_raw_bits_last():
     def simulate(key):
         def step(_, key):
@@ -91,6 +112,7 @@ def test_error_bars_cover_with_pseudo_random_draws():
     assert stats.kstest(errors, stats.t(15).cdf).pvalue > 1e-4
 
 
+@pytest.mark.x32
 def test_new_arguments_of_the_same_kind_need_no_new_trace():
     traces = []
 
@@ -106,6 +128,23 @@ def test_new_arguments_of_the_same_kind_need_no_new_trace():
     close(f(u, {"scale": jnp.ones(2), "shift": 0.0}, jnp.square)["x"], size**2)
 
 
+@pytest.mark.x32
+def test_an_object_that_has_changed_is_traced_again():
+    model, u = types.SimpleNamespace(scale=1.0), point(1)
+    f = jqmc.from_random(lambda key, model: model.scale * random.uniform(key), model)
+    model.scale = 2.0
+    close([f(u), f(u, model)], [u[0], 2 * u[0]])
+
+
+@pytest.mark.x32
+def test_later_writes_to_numpy_arrays_are_not_seen():
+    given, closed_over, u = np.ones(1, np.float32), np.ones(1, np.float32), point(1)
+    f = jqmc.from_random(lambda key, x: x * random.uniform(key) * closed_over, given)
+    given[:], closed_over[:] = 2, 3
+    close(f(u), u)
+
+
+@pytest.mark.x32
 def test_other_shapes_work_while_the_coordinates_suffice():
     f, u = jqmc.from_random(scaled, jnp.ones(3)), point(3)
     close(f(u, 2), 2 * stats.norm.ppf(u[0]))
@@ -113,12 +152,15 @@ def test_other_shapes_work_while_the_coordinates_suffice():
         f(u, jnp.ones(4))
 
 
-def test_an_integer_may_set_a_size():
-    f = jqmc.from_random(lambda key, size: random.uniform(key, (size,)), 3)
+@pytest.mark.x32
+@pytest.mark.parametrize("integer", [int, np.int64])
+def test_an_integer_may_set_a_size(integer):
+    f = jqmc.from_random(lambda key, size: random.uniform(key, (size,)), integer(3))
     close(f(point(3)), point(3))
-    assert f(point(3), 2).shape == (2,)
+    assert f(point(3), integer(2)).shape == (2,)
 
 
+@pytest.mark.x32
 def test_a_simulator_that_needs_a_legacy_key():
     def simulate(key):
         assert key.shape == (2,)
@@ -130,6 +172,7 @@ def test_a_simulator_that_needs_a_legacy_key():
     close(f(point(1)), point(1)[0])
 
 
+@pytest.mark.x64
 def test_other_keys_stay_as_they_are():
     def simulate(key, given):
         return jnp.stack([random.uniform(k) for k in (key, given, KEY)])
@@ -139,6 +182,7 @@ def test_other_keys_stay_as_they_are():
     close(f(point(1), given), [point(1)[0], random.uniform(given), random.uniform(KEY)])
 
 
+@pytest.mark.x64
 def test_closed_over_arrays_whether_used_or_not():
     unused, labels, weights = jnp.ones(5), jnp.array([4, 2, 4]), jnp.array([1.0, 2.0, 3.0])
 
@@ -156,10 +200,11 @@ def test_it_can_be_made_under_transformations():
         return jqmc.estimate(KEY, f, jqmc.sobol(f.dim), 1024, replicates=2).value
 
     scales = jnp.array([1.0, 2.0])
-    slopes = jax.jit(jax.vmap(jax.grad(second_moment, (0, 1)), (0, None)))(scales, 3.0)
+    slopes = quick_jit(jax.vmap(jax.grad(second_moment, (0, 1)), (0, None)))(scales, 3.0)
     np.testing.assert_allclose(slopes, [2 * scales, [6, 6]], atol=0.05)
 
 
+@pytest.mark.x32
 def test_no_draws():
     f = jqmc.from_random(lambda key, x: (2 * x, random.normal(key, (0,))), 1.5)
     assert f.dim == 1
@@ -177,10 +222,14 @@ def test_what_does_not_fit_sobol_points_stays_pseudo_random():
     assert f.dim == 21_201
     assert "too many numbers" in str(f)
     assert (
-        stats.kstest(np.concatenate(f(np.random.default_rng(0).random(f.dim))), "uniform")[1] > 1e-4
+        stats.kstest(
+            np.concatenate(quick_jit(f)(np.random.default_rng(0).random(f.dim))), "uniform"
+        )[1]
+        > 1e-4
     )
 
 
+@pytest.mark.x32
 def test_the_listing():
     def simulate(key, n):
         keys = random.split(key, 4)
@@ -204,6 +253,7 @@ def test_the_listing():
     ]
 
 
+@pytest.mark.x32
 def test_bad_input():
     with pytest.raises(TypeError, match="simulate"):
         jqmc.from_random(3)
@@ -215,6 +265,7 @@ def test_bad_input():
         jqmc.from_random(lambda key: random.normal(key) + np.random.normal())
 
 
+@pytest.mark.x32
 def test_misused_keys_are_pointed_here():
     def run(f):
         jax.eval_shape(lambda: jqmc.estimate(KEY, f, jqmc.sobol(1), 8))
@@ -227,6 +278,7 @@ def test_misused_keys_are_pointed_here():
         run(jqmc.from_random(lambda key: random.normal(KEY)))
 
 
+@pytest.mark.x64
 def test_under_the_user_s_shard_map():
     def simulate(key):
         return asian(key, 0.5) + random.randint(random.fold_in(key, 5), (), 0, 100)
@@ -236,4 +288,4 @@ def test_under_the_user_s_shard_map():
         jax.vmap(f), mesh=mesh, in_specs=jax.P("points"), out_specs=jax.P("points")
     )
     u = jnp.full((2, f.dim), 0.605)
-    close(jax.jit(spread)(u), payoff(jqmc.dist.normal(u[0, :12]), 0.5) + 60)
+    close(quick_jit(spread)(u), payoff(jqmc.dist.normal(u[0, :12]), 0.5) + 60)

@@ -17,6 +17,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import Trace_ELBO
 
 import jqmc
+from tests.adapters.keyed_programs import quick_jit
 
 pytestmark = [pytest.mark.slow, pytest.mark.x32]
 KEY, N = random.key(0), 512
@@ -25,12 +26,16 @@ KEY, N = random.key(0), 512
 def compare(simulate, *args):
     """The integrand, and the variance reduction of each output, whose mean must be right."""
     f = jqmc.from_random(simulate, *args)
-    result = jqmc.estimate(KEY, f, jqmc.sobol(f.dim), N, args=args)
+    result = quick_jit(lambda key: jqmc.estimate(key, f, jqmc.sobol(f.dim), N, args=args))(KEY)
     keys = random.split(random.key(1), 16 * N)
-    plain = np.asarray(jax.jit(jax.vmap(lambda key: simulate(key, *args)))(keys))
+    plain = np.asarray(quick_jit(jax.vmap(lambda key: simulate(key, *args)))(keys))
     variance = plain.var(0) / len(keys)
     assert np.all(np.abs(result.value - plain.mean(0)) < 4.5 * np.sqrt(variance + result.stderr**2))
     return f, variance / result.stderr**2
+
+
+def sensitivities(f, params):
+    return quick_jit(lambda k: jqmc.sensitivities(k, f, jqmc.sobol(f.dim), N, params=params))(KEY)
 
 
 def test_a_numpyro_model():
@@ -58,7 +63,7 @@ def test_the_gradient_of_a_numpyro_elbo():
         numpyro.sample("x", nd.Normal(numpyro.param("loc", 0.0), 1.0))
 
     f = jqmc.from_random(lambda key, p: Trace_ELBO().loss(key, p, model, guide), {"loc": 0.5})
-    _, slope = jqmc.sensitivities(KEY, f, jqmc.sobol(f.dim), N, params={"loc": 0.5})
+    _, slope = sensitivities(f, {"loc": 0.5})
     assert f.dim == 1
     assert abs(slope.value["loc"] + 1) < 4 * slope.stderr["loc"] < 0.01  # 2 loc - 2
 
@@ -120,7 +125,7 @@ def test_a_diffrax_sde_and_its_gradient():
         return jnp.stack([solution.ys[0] ** 2, solution.ys[0] * path.evaluate(0.0, 1.0)])
 
     f = jqmc.from_random(simulate, 1.0)
-    value, slope = jqmc.sensitivities(KEY, f, jqmc.sobol(f.dim), N, params=1.0)
+    value, slope = sensitivities(f, 1.0)
     weights = 0.75 ** np.arange(4)  # of Euler's increments; the second moment needs one path
     exact = np.array([(weights**2).sum(), weights.sum()]) / 4
     assert np.all(np.abs(value.value - exact) < 4.5 * value.stderr)

@@ -89,8 +89,10 @@ QUICK = {"normal", "randint", "randint wide", "bits", "uniform and normal", "two
 
 
 def cases(samplers):
-    slow = pytest.mark.slow, pytest.mark.x64
-    return [pytest.param(name, marks=() if name in QUICK else slow) for name in samplers]
+    """Each runs with x64 on in the slow tier, and a few with x64 off in the fast one."""
+    slow = [pytest.param(name, marks=[pytest.mark.slow, pytest.mark.x64]) for name in samplers]
+    quick = QUICK.intersection(samplers)
+    return slow + [pytest.param(name, marks=pytest.mark.x32) for name in sorted(quick)]
 
 
 def assert_same_law(sampler):
@@ -132,18 +134,26 @@ def test_the_joint_law_of_unlike_draws(name):
     assert_same_law(ONE_KEY[name])
 
 
+def stratified(n, dim):
+    """Random points, with one in each of n equal parts of the first coordinate."""
+    u = np.random.default_rng(0).random((n, dim))
+    u[:, 0] = (np.arange(n) + np.floor(64 * u[:, 0]) / 64) / n  # exact in float32
+    return u
+
+
 @pytest.mark.parametrize("span", [6, 32, 33, 1000, 2**16])
 def test_integers_are_stratified(span):
     f = jqmc.from_random(lambda key: random.randint(key, (), 0, span))
-    u = jqmc.sample(KEY, jqmc.sobol(f.dim), 2**16)
+    u = stratified(2**16, f.dim)
     counts = np.bincount(quick_jit(jax.vmap(f))(u), minlength=span)
     assert len(counts) == span
     assert np.abs(counts - 2**16 / span).max() < 2
 
 
+@pytest.mark.x32
 def test_a_range_that_is_only_known_later():
     f = jqmc.from_random(lambda key, n: random.randint(key, (), 0, n, "int32"), 6)
-    u = jqmc.sample(KEY, jqmc.sobol(f.dim), N)
+    u = stratified(N, f.dim)
     draw = quick_jit(jax.vmap(f, (0, None)))
     assert np.ptp(np.bincount(draw(u, 10))) <= 3
     assert np.all(draw(u, 0) == 0)
@@ -152,29 +162,42 @@ def test_a_range_that_is_only_known_later():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, float])
-def test_the_corners_of_the_cube_give_what_jax_can_give(dtype):
+def test_the_corners_of_the_cube_give_finite_draws(dtype):
     def simulate(key):
         samplers = (random.uniform, random.normal, random.exponential, random.gumbel)
-        return jnp.stack([sampler(key, (), dtype) for sampler in samplers])
+        drawn = [sampler(key, (), dtype) for sampler in samplers]
+        return jnp.stack([*drawn, jnp.log(drawn[0]), random.rayleigh(key, 1.0, (), dtype)])
 
-    f = jqmc.from_random(simulate)
-    low, high = f(jnp.zeros(1)), f(jnp.ones(1))
-    assert low[0] == 0
+    low, high = np.asarray(quick_jit(jax.vmap(jqmc.from_random(simulate)))(np.array([[0.0], [1]])))
+    assert low[0] == jnp.finfo(low.dtype).eps / 2
     assert high[0] == 1 - jnp.finfo(high.dtype).eps
     assert np.isfinite([low, high]).all()
+
+
+def test_a_normal_is_accurate_in_both_tails():
+    info = np.finfo(jnp.result_type(float))
+    u = np.array([1e-30, info.epsneg, 0.5 + info.eps, 1 - info.epsneg], info.dtype)
+    z = quick_jit(jqmc.from_random(lambda key: random.normal(key, (4,))))(u)
+    np.testing.assert_allclose(z, stats.norm.ppf(u.astype(float)), rtol=max(5 * info.eps, 1e-13))
+    assert z[1] == -z[3]
 
 
 @pytest.mark.x32
 def test_a_second_uniform_refines_the_first():
     # Below 2^-23, the event needs the first uniform to be exactly 0.
-    f = jqmc.from_random(lambda key: random.bernoulli(key, 2.0**-25, mode="high"))
-    assert f(jnp.array([2.0**-24, 0.2]))
-    assert not f(jnp.array([2.0**-24, 0.3]))
+    def simulate(key):
+        return random.bernoulli(key, 2.0**-25, mode="high"), random.gumbel(key, mode="high")
+
+    u = np.array([[2.0**-24, 0.2], [2.0**-24, 0.3]])
+    event, gumbel = quick_jit(jax.vmap(jqmc.from_random(simulate)))(u)
+    assert event.tolist() == [True, False]
+    np.testing.assert_allclose(gumbel, -np.log(2.0**-23 * u[:, 1]), rtol=1e-6)
 
 
+@pytest.mark.x32
 def test_the_seed_has_64_bits():
     f = jqmc.from_random(random.key_data)
-    u = jqmc.sample(KEY, jqmc.iid(f.dim), N, dtype=jnp.float32)
-    bits = np.unpackbits(np.asarray(jax.vmap(f)(u)).view(np.uint8), axis=1) * 2.0 - 1
+    u = np.random.default_rng(0).random((N, f.dim), np.float32)
+    bits = np.unpackbits(np.asarray(quick_jit(jax.vmap(f))(u)).view(np.uint8), axis=1) * 2.0 - 1
     moments = np.c_[bits, np.ones(N)].T @ np.c_[bits, np.ones(N)] / N
     assert np.abs(moments - np.eye(65)).max() < 5.5 / N**0.5
