@@ -5,40 +5,45 @@ a rounding or some operation that is not known to be continuous.
 """
 
 import enum
+import os
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 
 from jqmc._jax import Graph, Step, is_array_type
+from jqmc._known import names
 
-_REARRANGING = frozenset(
-    "broadcast_in_dim copy reshape rev slice split squeeze transpose unstack".split()  # noqa: SIM905
-)
 # Continuous where they are finite, given that their integer and boolean operands stay the same.
-_CONTINUOUS = _REARRANGING | frozenset(
-    """
-    abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt cholesky clamp
-    complex concatenate conj conv_general_dilated convert_element_type cos cosh cumlogsumexp cummax
-    cummin cumprod cumsum custom_linear_solve digamma div dot_general dynamic_slice
-    dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft gather igamma igammac imag integer_pow
-    lgamma log log1p logistic max min mul name neg optimization_barrier pad polygamma pow pvary real
-    reduce_max reduce_min reduce_prod reduce_sum reduce_window_max reduce_window_min
-    reduce_window_sum regularized_incomplete_beta rsqrt scatter scatter-add scatter-max scatter-min
-    scatter-mul scatter-sub select_n sin sinh sort sqrt square stack stop_gradient sub tan tanh tile
-    triangular_solve zeta
-    """.split()  # noqa: SIM905
+_OPERATIONS = names("""
+    abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt
+    cholesky clamp complex concatenate conj conv_general_dilated convert_element_type copy cos cosh
+    cumlogsumexp cummax cummin cumprod cumsum custom_linear_solve digamma div dot_general
+    dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft gather igamma igammac
+    imag integer_pow lgamma log log1p logistic max min mul name neg optimization_barrier pad
+    polygamma pow pvary real reduce_max reduce_min reduce_prod reduce_sum reduce_window_max
+    reduce_window_min reduce_window_sum regularized_incomplete_beta reshape rev rsqrt scatter
+    scatter-add scatter-max scatter-min scatter-mul scatter-sub select_n sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose triangular_solve unstack zeta
+""")
+_CUT_IF_COMPLEX = names("acos acosh asin asinh atan atanh log log1p pow rsqrt sqrt")
+# Smooth functions of JAX, whose comparisons only choose between formulas that meet.
+_JAX_FUNCTIONS = names("""
+    betaln det expm hypot inv log_ndtr log_softmax logaddexp logit logsumexp ndtr ndtri sinc
+    slogdet softmax softplus solve xlog1py xlogy
+""")
+# The same holds for the quantiles of continuous laws, and for integrals over a coordinate.
+_PACKAGE = os.path.dirname(__file__)
+_SOURCES = tuple(
+    os.path.join(_PACKAGE, *path.split("/"))
+    for path in ("dist/", "variance/_crossing", "variance/_quadrature", "variance/_smoothing")
 )
-# A function that was given a derivative is taken at its word, whatever formulas it is made of.
-_WITH_A_RULE = frozenset(("custom_jvp_call", "jqmc_lasting", "jqmc_custom_vmap"))
-_COMPARISONS = frozenset(("lt", "le", "gt", "ge", "eq", "ne"))
+_DISCRETE_LAWS = tuple(os.path.join(_PACKAGE, "dist", file) for file in ("_counts", "_discrete"))
 
 
 class Continuity(enum.IntEnum):
     """How a value depends on the point."""
 
     FIXED = enum.auto()  # not at all
-    COORDINATES = enum.auto()  # it holds some of them
     CONTINUOUS = enum.auto()
     UNKNOWN = enum.auto()  # it may jump
     INDICATOR = enum.auto()  # an output that is 0 or 1
@@ -46,13 +51,11 @@ class Continuity(enum.IntEnum):
 
 def continuity(graph: Graph) -> list[Continuity]:
     """How each output depends on the graph's first input."""
-    kinds = _follow(graph, [Continuity.COORDINATES])
+    kinds = _follow(graph, [Continuity.CONTINUOUS])
     conversions = (step for step in graph.steps if step.name == "convert_element_type")
-    booleans = {
-        step.outputs[0] for step in conversions if graph.types[step.inputs[0]].dtype == bool
-    }
+    booleans = {x.outputs[0] for x in conversions if graph.types[x.inputs[0]].dtype == bool}
     return [
-        Continuity.INDICATOR if kind is Continuity.UNKNOWN and slot in booleans else kind
+        Continuity.INDICATOR if kind is not Continuity.FIXED and slot in booleans else kind
         for kind, slot in zip(kinds, graph.outputs, strict=True)
     ]
 
@@ -69,39 +72,32 @@ def _results(graph: Graph, step: Step, operands: list[Continuity]) -> list[Conti
     name, worst, count = step.name, max(operands, default=Continuity.FIXED), len(step.outputs)
     if step.effects and not step.bodies():
         return [Continuity.UNKNOWN] * count
-    if (worst is Continuity.FIXED and not step.effects) or _is_a_check(graph, step, operands):
-        return [Continuity.FIXED] * count
-    if name == "remat2":
-        return _follow(step.bodies()[0], operands)
+    if (worst is Continuity.FIXED and not step.effects) or _is_continuous(graph, step):
+        return [worst] * count
+    # A loop of ours may hold the user's code, so it is looked into wherever it comes from.
+    if name == "scan":
+        return _through_scan(step, operands)
     if name == "cond" and operands[0] is Continuity.FIXED:
         branches = (_follow(Graph(branch), operands[1:]) for branch in step.params["branches"])
         return [max(each) for each in zip(*branches, strict=True)]
-    if name == "scan":
-        return _through_scan(step, operands)
-    if name in _REARRANGING:
+    if _has_a_smooth_origin(step):
         return [worst] * count
-    known = name in _CONTINUOUS or name in _WITH_A_RULE
-
-    def kind(slot: int) -> Continuity:
-        array = graph.types[slot]
-        smooth = known and is_array_type(array) and jnp.issubdtype(array.dtype, jnp.inexact)
-        return max(worst, Continuity.CONTINUOUS) if smooth else Continuity.UNKNOWN
-
-    return list(map(kind, step.outputs))
+    if name in ("remat2", "custom_jvp_call", "custom_vjp_call"):
+        return _follow(step.bodies()[0], operands)
+    return [Continuity.UNKNOWN] * count
 
 
-def _is_a_check(graph: Graph, step: Step, operands: list[Continuity]) -> bool:
-    """Whether the step asks if a number is finite, or if a coordinate lies in the unit interval."""
-    if step.name == "is_finite":
-        return True
-    if step.name not in _COMPARISONS:
-        return False
-    if step.inputs[0] == step.inputs[1]:
-        return True
-    bounds = [graph.constants[slot] for slot in step.inputs if slot in graph.constants]
-    if Continuity.COORDINATES not in operands or not bounds or np.ndim(bounds[0]):
-        return False
-    return not 0 < np.asarray(bounds[0]) < 1
+def _is_continuous(graph: Graph, step: Step) -> bool:
+    kinds = [graph.types[slot] for slot in step.outputs]
+    floats = jnp.floating if step.name in _CUT_IF_COMPLEX else jnp.inexact
+    known = step.name in _OPERATIONS or (step.name == "sort" and len(kinds) == 1)
+    return known and all(is_array_type(x) and jnp.issubdtype(x.dtype, floats) for x in kinds)
+
+
+def _has_a_smooth_origin(step: Step) -> bool:
+    file, functions = step.origin()
+    ours = file.startswith(_SOURCES) and not file.startswith(_DISCRETE_LAWS)
+    return ours or any(name.lstrip("_") in _JAX_FUNCTIONS for name in functions)
 
 
 def _through_scan(step: Step, operands: list[Continuity]) -> list[Continuity]:

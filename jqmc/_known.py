@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from jqmc._jax import Graph, Step, is_array_type
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # These act on each entry alone, and take operands of one shape or scalars.
-ELEMENTWISE = _names("""
+ELEMENTWISE = names("""
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     clz complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
     expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
@@ -21,7 +21,7 @@ ELEMENTWISE = _names("""
 
 # With these, the result for a point does not depend on whether an operand is batched or merely
 # repeated. Equinox's operations tell the two apart, and so do `custom_vjp` and `custom_vmap` rules.
-_INDIFFERENT = ELEMENTWISE | _names("""
+_INDIFFERENT = ELEMENTWISE | names("""
     argmax argmin bitcast_convert_type broadcast_in_dim cholesky concatenate cond
     conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call
     custom_linear_solve dot_general dynamic_slice dynamic_update_slice eigh empty empty2 eq_to fft
@@ -34,7 +34,7 @@ _INDIFFERENT = ELEMENTWISE | _names("""
 
 # Linear operations that JAX itself transposes. A derivative made of these alone exists in both
 # modes, and they give the same numbers, though not always the same NaN.
-LINEAR = _names("""
+LINEAR = names("""
     add add_any broadcast_in_dim complex concatenate cond conj conv_general_dilated
     convert_element_type copy cumsum div dot_general dynamic_slice dynamic_update_slice fft gather
     imag mul name neg optimization_barrier pad pvary real reduce_sum reduce_window_sum remat2
@@ -43,15 +43,15 @@ LINEAR = _names("""
 """)
 
 # These stand for linear maps in a derivative too, but JAX may be unable to transpose them.
-LINEAR_WITHOUT_TRANSPOSE = _names("""
+LINEAR_WITHOUT_TRANSPOSE = names("""
     custom_linear_solve ffi_call nondifferentiable_backward pure_callback while
 """)
 
-PRINTS = _names("debug_print debug_callback")
+PRINTS = names("debug_print debug_callback")
 _HOST_CALLS = PRINTS | {"io_callback"}
-_CHECKS = _names("check")
-_REFERENCES = _names("new_ref empty_ref get swap addupdate freeze free_ref")
-_COLLECTIVES = _names("all_gather all_to_all axis_index pmax pmin ppermute psum psum_invariant")
+_CHECKS = names("check")
+_REFERENCES = names("new_ref empty_ref get swap addupdate freeze free_ref")
+_COLLECTIVES = names("all_gather all_to_all axis_index pmax pmin ppermute psum psum_invariant")
 
 
 class Effects:
@@ -67,12 +67,12 @@ class Effects:
 
     def __init__(self, graph: Graph) -> None:
         steps = [step for _, step in graph.walk() if step.effects and not step.bodies()]
-        names = {step.name for step in steps}
+        found = {step.name for step in steps}
         self.visible = frozenset().union(*(s.effects for s in steps if s.name in _HOST_CALLS))
         self.takes_arrays = all(is_array_type(graph.types[slot]) for slot in graph.inputs)
-        self.contained = self.takes_arrays and names <= _HOST_CALLS | _REFERENCES
+        self.contained = self.takes_arrays and found <= _HOST_CALLS | _REFERENCES
         harmless = _REFERENCES if self.contained else _COLLECTIVES | _CHECKS
-        self.repeatable = names <= PRINTS | harmless
+        self.repeatable = found <= PRINTS | harmless
 
 
 def batches_step_by_step(graph: Graph, steps: Sequence[Step]) -> bool:

@@ -40,6 +40,7 @@ def families(dim, n, count):
     w = rng.uniform(0.2, 1, (count, dim))
     w /= np.linalg.norm(w, axis=1, keepdims=True)
     centre = rng.uniform(0, 1, (count, dim))
+    rare = (rng.integers(1, 9, count) + rng.uniform(0, 0.3, count)) / n
 
     def growth(y, x):
         return jnp.exp(sigma * y + x)
@@ -58,6 +59,9 @@ def families(dim, n, count):
     return {
         "Step": Family(lambda u, z, x: u[0] < t, lambda x: t, False),
         "Step on a slope": Family(lambda u, z, x: (u[0] < t) + u[0], lambda x: t + 0.5, False),
+        "Rare step on a slope": Family(
+            lambda u, z, x: 9 * (u[0] < rare) + u[0], lambda x: 9 * rare + 0.5, False
+        ),
         "Steep ramp": Family(
             lambda u, z, x: jnp.clip((t - u[0]) / width + 0.5, 0, 1), lambda x: t, False
         ),

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jqmc._continuity import Continuity, continuity
 from jqmc._engine._callers_mode import Loop
 from jqmc._engine._evaluation import evaluate_block
 from jqmc._engine._open_loop import run_open
@@ -45,6 +46,15 @@ class Integrand:
     def effects(self) -> Effects:
         return Effects(self.program.graph)
 
+    @functools.cached_property
+    def continuity(self) -> list[Continuity]:
+        return continuity(self.program.graph)
+
+    def _tally_role(self, output: int) -> Role:
+        # A jump may be rare, and only the first points of a sequence stand for the others.
+        jumps = self.continuity[output] is Continuity.UNKNOWN
+        return Role.CENSUS if jumps or self.points.outline._one_size else Role.SURVEY
+
     @property
     def runs_open(self) -> bool:
         return not (self.effects.contained and self.effects.repeatable)
@@ -75,7 +85,7 @@ class Integrand:
             jax.tree.map(like, seeds),
             tuple(map(like, inputs)),
             (Role.SHARED,) * len(inputs),
-            (self.role,) * self.outputs + (Role.SURVEY,) * self.surveyed,
+            (self.role,) * self.outputs + tuple(map(self._tally_role, range(self.surveyed))),
             self.effects.visible,
         )
 

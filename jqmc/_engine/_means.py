@@ -49,7 +49,7 @@ def replicate_means(
             found = _general_sums(integrand, parameters, seeds)
         else:
             found = forward.checked_sums(integrand, parameters, seeds)[0]
-        return _Found(found[:count], found[count:], continuity(integrand.program.graph))
+        return _Found(found[:count], found[count:], integrand.continuity)
 
     means, surveys = _spread(sums, dataclasses.replace(integrand, surveyed=count), seeds)
     return structure.unflatten(means), structure.unflatten(surveys)
@@ -181,7 +181,7 @@ def _forward_jacobians(
     total = extended.outputs
     extended = dataclasses.replace(extended, surveyed=total)
     found, _ = forward.checked_sums(extended, parameters, seeds)
-    return _Found(found[:total], found[total:], continuity(extended.program.graph))
+    return _Found(found[:total], found[total:], extended.continuity)
 
 
 def _reverse_jacobians(
@@ -214,7 +214,7 @@ def _reverse_jacobians(
 
     totals, tallies = lax.map(of_one_replicate, seeds.keys)
     tallies += [tally_of_sum(jacobian, points) for jacobian in totals[count:]]
-    kinds = continuity(integrand.program.graph)
+    kinds = integrand.continuity
     return _Found(totals, tallies, kinds + [Continuity.UNKNOWN] * (len(totals) - count))
 
 

@@ -24,7 +24,7 @@ def start(zeros: jax.Array, role: Role, terms: float) -> Total:
     """The total before the first of this many terms."""
     if role is Role.LARGEST:
         return Total(zeros - jnp.inf, None)
-    if role is Role.SURVEY:
+    if role.is_tally:
         return Total(empty_tally(zeros), None)
     return Total(zeros, zeros if role.is_summed and terms > _FEW_TERMS else None)
 
@@ -35,8 +35,8 @@ def collect(total: Total, term: jax.Array, role: Role, place: Place) -> Total:
         return Total(lax.dynamic_update_slice_in_dim(total.value, term, place.offset, -1), None)
     if role is Role.LARGEST:
         return Total(jnp.maximum(total.value, term.max(axis=-1)), None)
-    if role is Role.SURVEY:
-        return Total(add_to_tally(total.value, term, place), None)
+    if role.is_tally:
+        return Total(add_to_tally(total.value, term, place, role is Role.CENSUS), None)
     block_sum = _in_pairs(place.piece_sums(term))
     if total.error is None:
         return Total(total.value + block_sum, None)

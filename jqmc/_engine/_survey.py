@@ -27,7 +27,7 @@ class Survey:
     """
 
     size: Any  # the mean of |f|, which sets the rounding error
-    low: Any = None  # the least f among the first points; None, or above `high`, if not known
+    low: Any = None  # the least f among the surveyed points; None, or above `high`, if not known
     high: Any = None
     parts: Any = None  # the means of equal runs of points, along a last axis, if each is balanced
     continuity: Continuity = static(default=Continuity.UNKNOWN)
@@ -39,7 +39,15 @@ class Survey:
         if self.parts is not None:
             halves = jnp.concatenate([self.parts, other.parts], axis=-1) / 2
             parts = halves[..., ::2] + halves[..., 1::2]
-        return dataclasses.replace(self, size=self.size / 2 + other.size / 2, parts=parts)
+        # Of a continuous f the first points stand for all, unless they were all alike.
+        more = (self.low == self.high) | (self.continuity is Continuity.UNKNOWN)
+        return dataclasses.replace(
+            self,
+            size=self.size / 2 + other.size / 2,
+            low=jnp.where(more, jnp.minimum(self.low, other.low), self.low),
+            high=jnp.where(more, jnp.maximum(self.high, other.high), self.high),
+            parts=parts,
+        )
 
 
 # In the loop a survey is one array, a tally. Its last axis holds the sum of |f|, the largest
@@ -102,25 +110,28 @@ class Place(NamedTuple):
         return sum_last_axis(term.reshape(*term.shape[:-1], lanes // piece, piece))
 
 
-def add_to_tally(tally: jax.Array, term: jax.Array, place: Place) -> jax.Array:
+def add_to_tally(tally: jax.Array, term: jax.Array, place: Place, every_point: bool) -> jax.Array:
     term = lax.stop_gradient(term)
-    columns = [jnp.abs(term).sum(axis=-1, keepdims=True), _extremes(as_real(term), place)]
+    extremes = _extremes(as_real(term)) if every_point else _first_extremes(as_real(term), place)
+    columns = [jnp.abs(term).sum(axis=-1, keepdims=True), extremes]
     if _has_parts(place.points):
         columns.append(_by_part(as_real(place.piece_sums(term)), place))
     new = jnp.concatenate(columns, axis=-1)
     return jnp.where(_is_extreme(tally), jnp.maximum(tally, new), tally + new)
 
 
-def _extremes(x: jax.Array, place: Place) -> jax.Array:
-    """The largest of x and of -x. The first points of a sequence stand for all of it."""
-    if not place.points.outline._one_size:
-        x = x[..., :_FIRST_POINTS]
-    # XLA would take seconds to fold the reduction of a constant output.
+def _extremes(x: jax.Array) -> jax.Array:
+    """The largest of x and of -x."""
+    x = lax.optimization_barrier(x)  # XLA would take seconds to fold the reduction of a constant
+    return jnp.stack([x.max(axis=-1), -x.min(axis=-1)], axis=-1)
+
+
+def _first_extremes(x: jax.Array, place: Place) -> jax.Array:
+    """`_extremes` among the first points of the replicate."""
+    x = x[..., :_FIRST_POINTS]
     both = lax.optimization_barrier(jnp.stack([x, -x], axis=-2))
-    if not place.points.outline._one_size and place.points.n > _FIRST_POINTS:
-        index = place.offset + lax.broadcasted_iota(jnp.uint32, both.shape, both.ndim - 1)
-        both = jnp.where(index < _FIRST_POINTS, both, -jnp.inf)
-    return both.max(axis=-1)
+    index = place.offset + lax.broadcasted_iota(jnp.uint32, both.shape, both.ndim - 1)
+    return jnp.where(index < _FIRST_POINTS, both, -jnp.inf).max(axis=-1)
 
 
 def _by_part(sums: jax.Array, place: Place) -> jax.Array:

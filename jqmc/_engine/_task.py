@@ -32,18 +32,24 @@ class Role(enum.Enum):
     | REPLICATE | (replicates, ...) | (group, ...) | (group, ..., lanes), added up |
     | POINT | (replicates, ..., n) | (group, ..., size) | (group, ..., size), stored |
 
-    SURVEY and LARGEST are results like REPLICATE: a tally of `_survey.py`, and the maximum.
+    The others are results like REPLICATE: the maximum, and the tallies of `_survey.py`, which hold
+    the extremes among the first points (SURVEY) or among all (CENSUS).
     """
 
     SHARED = enum.auto()
     REPLICATE = enum.auto()
     POINT = enum.auto()
     SURVEY = enum.auto()
+    CENSUS = enum.auto()
     LARGEST = enum.auto()
 
     @property
     def has_derivative(self) -> bool:
-        return self not in (Role.SURVEY, Role.LARGEST)
+        return not self.is_tally and self is not Role.LARGEST
+
+    @property
+    def is_tally(self) -> bool:
+        return self in (Role.SURVEY, Role.CENSUS)
 
     @property
     def is_summed(self) -> bool:
@@ -90,7 +96,7 @@ class Task:
 
     def add_up_lanes(self, terms: Arrays) -> Arrays:
         """Sum each term that gets no error bar. The others are summed with more care, later."""
-        careful = self.output_roles.count(Role.SURVEY)
+        careful = sum(role.is_tally for role in self.output_roles)
         return [
             term.sum(axis=-1, keepdims=True) if k >= careful and role.is_summed else term
             for k, (term, role) in enumerate(zip(terms, self.output_roles, strict=True))
@@ -113,7 +119,7 @@ class Task:
 
         def whole(term: jax.Array, role: Role) -> jax.Array:
             x = term[..., 0]
-            if role is Role.SURVEY:
+            if role.is_tally:
                 x = jnp.broadcast_to(jnp.abs(x)[..., None], (*x.shape, tally_width(self.points)))
             if role is not Role.SHARED:
                 x = jnp.broadcast_to(x, (self.points.replicates, *x.shape[1:]))

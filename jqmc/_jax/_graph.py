@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
@@ -12,6 +13,7 @@ from jqmc._jax._operation import operation_p
 from jqmc._jax._types import like
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class Step(NamedTuple):
@@ -54,9 +56,9 @@ class Step(NamedTuple):
 
     def subscript_site(self) -> tuple[str, int] | None:
         """The file and line of the expression `x[...]` that made this step, if one did."""
-        inside, callee = os.path.dirname(jax.__file__) + os.sep, ""
+        callee = ""
         for frame in getattr(self.equation.source_info.traceback, "frames", ()):
-            if not frame.file_name.startswith(inside):
+            if not frame.file_name.startswith(_JAX):
                 subscript = callee.endswith("array_methods.py")
                 return (frame.file_name, frame.line_num) if subscript else None
             callee = frame.file_name
@@ -76,9 +78,37 @@ class Step(NamedTuple):
             frames = getattr(equation.source_info.traceback, "frames", ())
             yield [(frame.file_name, frame.line_num, frame.function_name) for frame in frames]
 
+    def origin(self) -> tuple[str, list[str]]:
+        """The file outside JAX whose code made this step, and the functions of JAX in between."""
+        traceback, functions = self._made_in()
+        for frame in getattr(traceback, "frames", ()):
+            if not frame.file_name.startswith(_JAX):
+                return frame.file_name, functions
+            functions.append(frame.function_name)
+        return "", functions
+
+    def _made_in(self) -> tuple[Any, list[str]]:
+        """The traceback, and the jitted functions of JAX around the step.
+
+        Those keep the tracebacks of their first trace, so that of their call stands in.
+        """
+        source = self.equation.source_info
+        scopes = (getattr(scope, "name", "") for scope in source.name_stack.stack)
+        functions = [name.removeprefix("jax:") for name in scopes if name.startswith("jax:")]
+        for call in reversed(self.calls):
+            if not (call.params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_JAX):
+                break
+            source = call.source_info
+            functions.append(call.params["name"])
+        return source.traceback, functions
+
     def apply(self, *values: Any) -> list[Any]:
-        primitive = self.equation.primitive
-        with self.equation.ctx.manager:
+        """Do the step again. What it adds to a program has the same `origin`."""
+        primitive, (traceback, functions) = self.equation.primitive, self._made_in()
+        scopes = source_info_util.current_name_stack()
+        for name in functions:
+            scopes = scopes.extend(f"jax:{name}")
+        with source_info_util.user_context(traceback, name_stack=scopes), self.equation.ctx.manager:
             result = primitive.bind(*values, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 

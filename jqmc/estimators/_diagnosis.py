@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jqmc._arrays import as_real
 from jqmc._checks import is_traced
-from jqmc.estimators._signs import Signs
-from jqmc.estimators._statistics import quotient, replicates_first, skewness, standard_error
+from jqmc.estimators._signs import Signs, arranged
+from jqmc.estimators._statistics import quotient, skewness, standard_error
 
 _ADVICE = {
     "Not finite": "f gave NaN or an infinity. Find the point with jax_debug_nans.",
@@ -20,7 +21,8 @@ _ADVICE = {
     "infinite or lies far out in a tail. No interval is then to be trusted: use importance "
     "sampling with a wider proposal, or a control variate that grows like f.",
     "Ties": "the replicates take very few values, or a jump of f could lie unseen between the "
-    'points. Use interval(method="guarded"), or integrate the jump out with variance.preintegrate.',
+    'points. Use interval(method="guarded"), or integrate the jump out with variance.preintegrate. '
+    "If f is continuous, write it without comparisons, as with jnp.maximum.",
     "Skew": "the replicates, or the extremes of f, reach further on one side, where Student's "
     'interval is too short. Use interval(method="guarded"), more replicates, or a control variate.',
     "Rounding": "the error bar is at the rounding error of the dtype, so more points will not "
@@ -61,16 +63,15 @@ def _findings(
     n: int, value: Any, stderr: Any, replicates: Any, stacked: Any
 ) -> Iterator[tuple[str, Any]]:
     """For each finding, the entries that have it. Some rule out the later ones."""
-    epsilon = np.finfo(stderr.dtype).eps
-    values = replicates_first(replicates, value).astype(np.complex128)
-    values, signs = values.real + values.imag, Signs.of(stacked.astype(float))
-    count, rounding = len(values), epsilon * signs.size
+    values, signs = arranged(value, replicates, stacked)
+    values, signs = as_real(values.astype(np.complex128)), Signs(*np.array(signs, float))
+    count, rounding = len(values), signs.rounding_in((stderr * 1.0).dtype)
     error = standard_error(values, values.mean(axis=0))
     left = np.isfinite(value)
     yield "Not finite", ~left
     yield "Too few replicates", left & (count < _FEW_REPLICATES)
     equal = (values == values[:1]).all(axis=0) | (error <= rounding)
-    constant = equal & ((signs.spread == 0) | ((signs.spread < 0) & (value == 0)))
+    constant = equal & (signs.spread == 0) & ((signs.seen > 0) | (value == 0))
     yield "Nothing seen", left & constant
     left = left & ~constant & (count > 1)
 
@@ -86,7 +87,7 @@ def _findings(
     yield "Ties", left & hidden
     # Replicates under a linear scramble have rare large errors on both sides, which do no harm.
     skewed = np.abs(skew) > 3 * (6 / (count + 3)) ** 0.5
-    lopsided = np.abs(signs.above - signs.below) > 0.35 * np.abs(signs.spread)
+    lopsided = np.abs(signs.above - signs.below) > 0.35 * signs.spread
     bounded = (signs.spread > 0) & (tail < 0.25) & ~rare
     yield "Skew", left & ~equal & ((skewed & ~bounded) | lopsided)
     yield "Rounding", left & at_rounding

@@ -21,7 +21,8 @@ from jqmc.dist._rules import with_jvp
 from jqmc.estimators._intervals import Confidence, guarded_reach
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
-from jqmc.estimators._signs import Signs, each_survey
+from jqmc.estimators._signs import Signs
+from jqmc.estimators._standard_error import each_survey
 from jqmc.pointsets._base import PointSet, check_point_set
 
 MAX_N = 2**30  # n is returned as an int32
@@ -87,10 +88,11 @@ def double_until(
         raise ValueError(f"Every integrand must return the same shapes, got {shapes}.")
     flat = tuple(map(_flat, ("atol", "rtol"), tolerances, [levels[0].output] * 2))
     found, n, report = _loop(rule, levels, *lax.stop_gradient((flat, controls, confidence)))
-    results = [
-        level.summary((level.differentiable(means, n[k]), surveys), n[k])
+    attached = [
+        (level.differentiable(means, n[k]), surveys)
         for k, (level, (means, surveys)) in enumerate(zip(levels, found, strict=True))
     ]
+    results = _summaries(levels, attached, n)
     finite = jnp.isfinite(_entries([result.value for result in results])).all()
     return results, n, report, finite & _saw_something(results, found)
 
@@ -98,8 +100,10 @@ def double_until(
 def _saw_something(results: list[Estimate], found: list[Any]) -> jax.Array:
     """False if f was constant on every point, although it could take any other value elsewhere."""
     kinds = {survey.continuity for _, surveys in found for survey in each_survey(surveys)}
-    spreads = [Signs.of(x).spread for x in jax.tree.leaves([each.signs for each in results])]
-    return _entries(spreads).any() | (kinds <= {Continuity.FIXED, Continuity.INDICATOR})
+    signs = map(Signs.of, jax.tree.leaves([each.signs for each in results]))
+    return _entries([(x.spread > 0) | (x.seen == 0) for x in signs]).any() | (
+        kinds <= {Continuity.FIXED, Continuity.INDICATOR}
+    )
 
 
 class _Level:
@@ -149,33 +153,38 @@ class _Level:
 
         return attach(means, inputs)
 
-    def summary(self, found: tuple[Any, Any], n: jax.Array) -> Estimate:
-        result = summarize(found[0], jnp.maximum(n, 1), self.run.dtype, found[1])
-        signs = jax.tree.map(lambda x: jnp.where(n > 0, x, 0), result.signs)
-        return dataclasses.replace(result, signs=signs)
 
-
-def _half_widths(
-    levels: list[_Level], found: list[Any], n: jax.Array, confidence: Confidence
-) -> tuple[jax.Array, jax.Array]:
-    """The flattened values of each run, and how far their guarded intervals reach."""
-    values, reaches = [], []
-    coarser: list[Signs] = []
+def _summaries(levels: list[_Level], found: list[Any], n: jax.Array) -> list[Estimate]:
+    """Each run's estimate. One that has not started is a known 0."""
+    results = []
+    coarser: list[jax.Array] = []
     for level, (means, surveys), count in zip(levels, found, n, strict=True):
-        result = level.summary((means, surveys), count)
-        signs = list(map(Signs.of, jax.tree.leaves(result.signs)))
+        result = summarize(means, jnp.maximum(count, 1), level.run.dtype, surveys)
+        signs = [Signs.of(x) for x in jax.tree.leaves(result.signs)]
+        spreads = [own.spread for own in signs]
         for k, survey in enumerate(each_survey(surveys) if coarser else ()):
             # A correction that may jump and has not yet done so could jump as far as the last.
-            spread = jnp.where(signs[k].spread == 0, coarser[k].spread, signs[k].spread)
-            unseen = (signs[k].spread == 0) & (survey.continuity >= Continuity.UNKNOWN)
-            jump = jnp.where(unseen, spread / jnp.maximum(count, 1).astype(spread.dtype), 0)
-            signs[k] = signs[k]._replace(spread=spread, jump=jnp.maximum(signs[k].jump, jump))
-        reach = functools.partial(guarded_reach, level=confidence)
-        sides = map(reach, jax.tree.leaves(means), jax.tree.leaves(result.stderr), signs)
-        reaches.append(_entries([jnp.maximum(*pair) for pair in sides]))
-        values.append(_entries(result.value))
-        coarser = signs
-    return jnp.stack(values), jnp.stack(reaches)
+            spreads[k] = jnp.where(spreads[k] == 0, coarser[k], spreads[k])
+            if survey.continuity >= Continuity.UNKNOWN:
+                jump = spreads[k] / jnp.maximum(count, 1).astype(spreads[k].dtype)
+                signs[k] = signs[k]._replace(jump=jnp.maximum(signs[k].jump, jump))
+        stacked = [
+            own.scaled(functools.partial(jnp.where, count == 0, 0)).stacked() for own in signs
+        ]
+        signs = jax.tree.unflatten(jax.tree.structure(means), stacked)
+        results.append(dataclasses.replace(result, signs=signs))
+        coarser = spreads
+    return results
+
+
+def _half_widths(results: list[Estimate], confidence: Confidence) -> tuple[jax.Array, jax.Array]:
+    """The flattened values of each run, and how far their guarded intervals reach."""
+
+    def reach(values: jax.Array, stderr: jax.Array, signs: jax.Array) -> jax.Array:
+        return jnp.maximum(*guarded_reach(values, stderr, Signs.of(signs), confidence))
+
+    reaches = [_entries(jax.tree.map(reach, x.replicates, x.stderr, x.signs)) for x in results]
+    return jnp.stack([_entries(x.value) for x in results]), jnp.stack(reaches)
 
 
 def _flat(name: str, tolerance: Any, output: Any) -> jax.Array:
@@ -217,7 +226,7 @@ def _loop(
         done, means, n, reach, errors, (chosen, _) = state
         grown = jnp.where(chosen, jnp.maximum(2 * n, chunk), n)
         means = list(map(_Level.extend, levels, means, n, grown))
-        values, new_reach = _half_widths(levels, means, grown, confidence)
+        values, new_reach = _half_widths(_summaries(levels, means, grown), confidence)
         # Stopping at the first small error bar would favour those that are small by chance, so
         # one doubling is believed to halve the error at most.
         cautious = jnp.maximum(new_reach, jnp.where((n == 0)[:, None], jnp.inf, reach / 2))

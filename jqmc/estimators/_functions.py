@@ -17,8 +17,9 @@ from jqmc._engine import over_mesh
 from jqmc._jax import hoist
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Integrand, Run, make_run
-from jqmc.estimators._signs import Signs, carried_signs, each_survey, floored_error, looked_back
-from jqmc.estimators._statistics import mean_of
+from jqmc.estimators._signs import Signs, carried_signs
+from jqmc.estimators._standard_error import each_survey, floored_error, looked_back
+from jqmc.estimators._statistics import mean_of, quotient
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -94,23 +95,31 @@ def function_of_means(
         errors = jax.tree.map(lambda x, s: s.parts - x[None, ..., None], inner.value, surveys)
         parts = jax.vmap(jax.vmap(fixed, -1, -1))(errors)
 
+    epsilon = float(jnp.finfo(dtype).eps)
+
     def completed(x: jax.Array, stacked: jax.Array, errors: Any = None) -> jax.Array:
         own = Signs.of(stacked)
-        coarser = max(float(jnp.finfo(dtype).eps / jnp.finfo(x.dtype).eps), 1.0)
-        own = own._replace(size=jnp.maximum(own.size, coarser * jnp.abs(x)))
+        size = jnp.maximum(own.size, jnp.abs(x))
+        own = own._replace(size=size, rounding=epsilon * size)
         if errors is not None:
             own = own._replace(look_back=looked_back(as_real(errors), own.size, survey.rate))
         return lax.stop_gradient(own.stacked())
 
     signs = jax.tree.map(completed, value, signs, *([] if parts is None else [parts]))
+
     # The signs add up as if the means could move apart. That bound suits an interval, but where
     # the function cancels a jump that they share, a standard error should not count it.
-    shared = fixed(
-        jax.tree.map(lambda x, s: Signs.of(s).jump.astype(x.dtype), inner.value, inner.signs)
-    )
+    # Jumps that divide their ranges in different shares are not the same one.
+    def moves(mean: jax.Array, stacked: jax.Array) -> jax.Array:
+        own = Signs.of(stacked)
+        return jnp.stack([own.jump, 2 * own.jump * quotient(own.bulk, own.spread)]).astype(
+            mean.dtype
+        )
 
-    def error(values: jax.Array, stacked: jax.Array, jump: jax.Array) -> jax.Array:
-        own = Signs.of(stacked)._replace(jump=finite_or_zero(jnp.abs(jump)))
+    shared = jax.vmap(fixed)(jax.tree.map(moves, inner.value, inner.signs))
+
+    def error(values: jax.Array, stacked: jax.Array, jumps: jax.Array) -> jax.Array:
+        own = Signs.of(stacked)._replace(jump=finite_or_zero(jnp.abs(jumps).max(axis=0)))
         return floored_error(values, mean_of(values), own)[0]
 
     stderr = jax.tree.map(error, replicates, signs, shared)

@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jqmc._checks import is_traced
-from jqmc.estimators._signs import Signs
+from jqmc.estimators._signs import Signs, arranged
 from jqmc.estimators._statistics import (
     detached,
     jit_unless_numpy,
     namespace,
     quotient,
-    replicates_first,
     skewness,
 )
 
 # A run that misses the long tail also underrates its skew, so the textbook's term is too small.
 # These multiples, and the cap, were chosen on the families of scripts/measure_coverage.py.
 _SKEW_WEIGHT, _SKEW_WEIGHT_IF_F_IS_UNKNOWN = 1.5, 3.5
-_TAIL_WEIGHT, _MOST_FOR_A_TAIL = 0.7, 0.6
+_TAIL_WEIGHT, _MOST_FOR_A_TAIL = 0.6, 0.5
 _MOST_CANCELLED = 3
 
 
@@ -54,9 +53,9 @@ def guarded_ends(
     value: Any, stderr: Any, replicates: Any, signs: Any, level: Confidence
 ) -> tuple[Any, Any]:
     """The guarded interval of one array of an Estimate, or of a batch of them."""
-    values = replicates_first(replicates, value)
-    stderr = namespace(values, stderr).asarray(stderr)
-    below, above = guarded_reach(values, stderr, Signs.of(signs), level)
+    values, signs = arranged(value, replicates, signs)
+    stderr = namespace(values, stderr).asarray(stderr * 1.0)
+    below, above = guarded_reach(values, stderr, signs, level)
     return value - below, value + above
 
 
@@ -64,7 +63,6 @@ def guarded_reach(values: Any, stderr: Any, signs: Signs, level: Confidence) -> 
     """How far the guarded interval reaches below and above the mean of these replicates."""
     xp, values, count = namespace(values, stderr, signs.size), detached(values), len(values)
     factor, unseen = (xp.asarray(x, stderr.dtype) for x in level)
-    info = jnp.finfo(stderr.dtype)
     tails = quotient(signs.below, signs.spread), quotient(signs.above, signs.spread)
     if jnp.iscomplexobj(values):  # no side is the upper one
         skew = xp.maximum(xp.abs(skewness(values.real)), xp.abs(skewness(values.imag)))
@@ -74,11 +72,12 @@ def guarded_reach(values: Any, stderr: Any, signs: Signs, level: Confidence) -> 
         skews = xp.maximum(-skew, 0), xp.maximum(skew, 0)
     # The first term of the Cornish-Fisher expansion of Student's statistic.
     shift = (2 * factor**2 + 1) / (6 * math.sqrt(count))
-    shift = xp.where(signs.spread < 0, _SKEW_WEIGHT_IF_F_IS_UNKNOWN * shift, _SKEW_WEIGHT * shift)
+    shift = xp.where(signs.seen > 0, _SKEW_WEIGHT * shift, _SKEW_WEIGHT_IF_F_IS_UNKNOWN * shift)
     floor = xp.maximum(factor * signs.look_back / math.sqrt(count), unseen * signs.jump / count)
     # A small mean of a widely spread f is often a difference, with the rounding of its terms.
-    size = signs.size + xp.clip(signs.spread, 0, _MOST_CANCELLED * signs.size)
-    rounding = xp.maximum(float(info.eps) * size, float(info.tiny))  # XLA drops subnormals
+    size = signs.size + xp.minimum(signs.spread, _MOST_CANCELLED * signs.size)
+    rounding = signs._replace(size=size).rounding_in(stderr.dtype)
+    rounding = xp.maximum(rounding, float(jnp.finfo(stderr.dtype).tiny))  # XLA drops subnormals
     floor = xp.maximum(floor, xp.where(signs.size > 0, factor * rounding, 0))
 
     def reach(skew: Any, tail: Any) -> Any:

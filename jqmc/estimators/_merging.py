@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqmc._checks import is_traced, warn
-from jqmc.estimators._signs import Signs, floored_error, pooled_signs
-from jqmc.estimators._statistics import jit_unless_numpy, mean_of, namespace, standard_error
+from jqmc.estimators._signs import FIELDS, Signs, pooled_signs
+from jqmc.estimators._standard_error import floored_error
+from jqmc.estimators._statistics import (
+    detached,
+    jit_unless_numpy,
+    mean_of,
+    namespace,
+    standard_error,
+)
 
 _BATCHED = "A batch of Estimates must be merged under jax.vmap."
 
@@ -28,7 +35,7 @@ def pool(runs: Sequence[Any]) -> tuple[Any, Any, Any, Any]:
     xp = np if wide and not traced else jnp
     # For each leaf, each run's (value, stderr, replicates, signs).
     leaves = [
-        [tuple(xp.asarray(field[k]) for field in run) for run in fields]
+        [tuple(xp.asarray(field[k]) * 1.0 for field in run) for run in fields]
         for k in range(structure.num_leaves)
     ]
     _check_layout(runs)
@@ -44,20 +51,25 @@ def pool(runs: Sequence[Any]) -> tuple[Any, Any, Any, Any]:
 
 @jit_unless_numpy
 def _pool_leaf(runs: list[Any], valid: Any) -> tuple[Any, ...]:
-    _, errors, parts, stacked = zip(*runs, strict=True)
-    xp, each = namespace(*parts), list(map(Signs.of, stacked))
+    _, errors, parts, _ = zip(*runs, strict=True)
+    xp, each = namespace(*parts), [_signs_of(*run) for run in runs]
     values = xp.concatenate(parts) * 1.0
     value, signs = mean_of(values), pooled_signs(each, list(map(len, parts)))
-    epsilon, sizes = float(jnp.finfo(values.dtype).eps), [xp.abs(values).mean(axis=0)]
+    roundings = []
     for error, part, own in zip(errors, parts, each, strict=True):
         # Pooling cannot shrink rounding. In an Estimate made by hand, that is the excess of the
         # error bar over the replicates' spread.
-        excess = (own.spread < 0) & (error > 1.001 * standard_error(part, mean_of(part)))
-        coarser = float(jnp.finfo(own.size.dtype).eps) / epsilon
-        sizes += [own.size * coarser, xp.where(excess, error / epsilon, 0)]
-    size = jax.lax.stop_gradient(jnp.stack(sizes)) if xp is jnp else np.stack(sizes)
-    stderr, signs = floored_error(values, value, signs._replace(size=size.max(axis=0)))
+        excess = (own.seen == 0) & (error > 1.001 * standard_error(part, mean_of(part)))
+        roundings += [own.rounding_in(own.size.dtype), xp.where(excess, error, 0)]
+    signs = signs._replace(rounding=detached(xp.stack(roundings).max(axis=0)))
+    stderr, signs = floored_error(values, value, signs)
     return xp.where(valid, value, xp.nan), xp.where(valid, stderr, xp.nan), values, signs.stacked()
+
+
+def _signs_of(value: Any, stderr: Any, replicates: Any, signs: Any) -> Signs:
+    if signs.shape == (FIELDS, *value.shape):
+        return Signs.of(signs)
+    return Signs.of_size(detached(abs(value * 1.0)))
 
 
 def _check_layout(runs: Sequence[Any]) -> None:

@@ -189,6 +189,7 @@ def _bias(values: jax.Array, errors: jax.Array, used: jax.Array, controls: _Cont
     ratio = quotient(later - 2 * later_noise, earlier + 2 * earlier_noise)  # the least it can be
     if controls.fit:
         likely = quotient(later + later_noise, earlier)
+        likely = jnp.where((earlier == 0) & (later > 0) & (used > 2), 1, likely)
         # The finest pair has a say too, since the decay often slows as it nears its limit.
         likely = jnp.maximum(likely, quotient(sizes[0] - noise[0], sizes[1] + noise[1]))
         clear = later > 3 * later_noise

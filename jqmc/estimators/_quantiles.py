@@ -9,12 +9,15 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jqmc._arrays import finite_or_zero
 from jqmc._compile import jit_with_functions
+from jqmc._continuity import Continuity, continuity
 from jqmc._engine import Survey
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._run import Run, check_between, make_run
+from jqmc.estimators._signs import Signs
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -96,7 +99,7 @@ def _stored(run: Run) -> Run:
     if not 2 <= run.evaluations <= _MAX_VALUES:
         raise ValueError(
             f"n * replicates must be from 2 to 2^30, since every value is stored; got "
-            f"{run.evaluations}. jqmc.estimate_cdf stores nothing."
+            f"{run.evaluations}. jqmc.estimate_cdf has no such limit."
         )
     return run
 
@@ -105,6 +108,10 @@ def _stored(run: Run) -> Run:
 def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., Any]) -> Estimate:
     leaves, structure = jax.tree.flatten(check_real(run.values(run.output)))
 
+    # A quantile counts points, and so moves in jumps whatever f does.
+    smooth = statistic is _cvar and max(continuity(run.traced())) <= Continuity.CONTINUOUS
+    kind = Continuity.CONTINUOUS if smooth else Continuity.UNKNOWN
+
     def of_one_entry(x: jax.Array) -> tuple[Any, ...]:
         ordered = _sorted(lax.stop_gradient(x).ravel())
 
@@ -112,12 +119,17 @@ def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., An
             window = _Window.around(ordered, p)
             value, replicates, floor, highest = statistic(x, window, p)
             low = jnp.broadcast_to(window.centre, highest.shape)
-            survey = lax.stop_gradient(Survey(jnp.abs(replicates), low, highest))
+            survey = lax.stop_gradient(Survey(jnp.abs(replicates), low, highest, continuity=kind))
             result = summarize(replicates, run.n, run.dtype, survey)
             valid = jnp.where(jnp.isnan(x).any() | jnp.isnan(p), jnp.nan, 1).astype(x.dtype)
             seen = jnp.minimum(p, 1 - p) * x.size >= 1
             stderr = jnp.where(seen, jnp.maximum(result.stderr, floor), jnp.nan)
-            return value * valid, stderr * valid, replicates * valid, result.signs
+            signs = Signs.of(result.signs)  # at an atom the statistic is constant, but f is not
+            spread = jnp.where(
+                signs.spread == 0, finite_or_zero(ordered[-1] - ordered[0]), signs.spread
+            )
+            signs = signs._replace(spread=spread)
+            return value * valid, stderr * valid, replicates * valid, signs.stacked()
 
         return lax.map(at, probability.astype(x.dtype).ravel())
 
@@ -125,7 +137,7 @@ def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., An
         found = lax.map(of_one_entry, x.reshape(-1, *x.shape[-2:]))
         shape = x.shape[:-2] + probability.shape
         value, stderr, replicates, signs = (each.reshape(shape + each.shape[2:]) for each in found)
-        return value, stderr, jnp.moveaxis(replicates, -1, 0), signs
+        return value, stderr, jnp.moveaxis(replicates, -1, 0), jnp.moveaxis(signs, -1, 0)
 
     value, stderr, replicates, signs = (
         jax.tree.unflatten(structure, part) for part in zip(*map(of_one_leaf, leaves), strict=True)

@@ -14,7 +14,8 @@ from jqmc.estimators._diagnosis import diagnose
 from jqmc.estimators._intervals import Confidence, guarded_ends
 from jqmc.estimators._merging import pool
 from jqmc.estimators._printing import Printed, Text
-from jqmc.estimators._signs import Signs, floored_error, read_survey, signs_of_size
+from jqmc.estimators._signs import Signs
+from jqmc.estimators._standard_error import floored_error, read_survey
 from jqmc.estimators._statistics import mean_of, namespace
 
 
@@ -32,7 +33,7 @@ class Estimate:
         replicates: Each replicate's own estimate, along a leading axis.
         n: The number of points in one replicate.
         signs: What the run saw of f besides its means, for the guarded interval and `diagnose`:
-            arrays like `value` with one more last axis, to be saved beside the replicates.
+            arrays like `value` with one more first axis, to be saved beside the replicates.
 
     Examples:
         >>> import jax, jqmc
@@ -50,7 +51,8 @@ class Estimate:
 
     def __post_init__(self) -> None:
         # One made by hand has the tree structure of any other, so that `lax.cond` takes both.
-        self.__dict__["signs"] = self._signs
+        if self.signs is None:
+            self.__dict__["signs"] = jax.tree.map(_no_signs, self.stderr)
 
     def interval(self, level: float = 0.95, *, method: str = "student") -> tuple[Any, Any]:
         """A confidence interval for each entry of the value.
@@ -60,7 +62,7 @@ class Estimate:
             method: "student" gives value ∓ t * stderr, with replicates - 1 degrees of freedom.
                 "guarded" gives an interval that contains it, and holds its level where that one
                 does not. It reaches further on the side of a long tail, and allows for a jump
-                of f that no replicate happened to show.
+                of f that no replicate happened to show. Those allowances have no derivative.
 
         Returns:
             The lower and upper ends, each with the structure of `value`.
@@ -162,8 +164,11 @@ class Estimate:
 
     @property
     def _signs(self) -> Any:
-        """`signs`, also where none were given, or the Estimate was pickled without."""
-        return jax.tree.map(_no_signs, self.stderr) if self.signs is None else self.signs
+        """`signs`, or what stands for none if they do not fit, as in an old pickle."""
+        structure: Any = jax.tree.structure(self.value)
+        if structure == jax.tree.structure(self.signs):
+            return self.signs
+        return jax.tree.map(lambda _: 0.0, self.value)
 
     def _findings(self) -> list[str]:
         return diagnose(self.value, self.stderr, self.replicates, self._signs, self.n)
@@ -195,7 +200,7 @@ class WholeEstimate(Estimate):
 def _no_signs(stderr: Any) -> Any:
     if not isinstance(stderr, jax.Array | np.ndarray | np.floating | float):
         return stderr  # a placeholder, such as an axis for `vmap`
-    return signs_of_size(namespace(stderr).zeros_like(stderr)).stacked()
+    return Signs.of_size(namespace(stderr).zeros_like(stderr)).stacked()
 
 
 def _is_list_of_numbers(node: Any) -> bool:

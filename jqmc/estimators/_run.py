@@ -16,7 +16,7 @@ from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
 from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
 from jqmc._host import calls_host
-from jqmc._jax import trace
+from jqmc._jax import Graph, trace
 from jqmc._keys import as_threefry, replicate_keys
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_integrand
@@ -64,10 +64,12 @@ class Run:
 
     @property
     def calls_host(self) -> bool:
-        """Whether the integrand is a black box. Finding out takes a trace."""
+        """Whether the integrand is a black box."""
+        return calls_host(self.traced())
+
+    def traced(self) -> Graph:
         with warnings.catch_warnings(action="ignore"):  # the run itself will give them
-            point = jax.ShapeDtypeStruct((self.ps.dim,), self.dtype)
-            return calls_host(trace(self.output, point)[0])
+            return trace(self.output, jax.ShapeDtypeStruct((self.ps.dim,), self.dtype))[0]
 
     def call(self, u: jax.Array, *leading: Any) -> Any:
         """The user's integrand at one point, with these arguments before its `args`."""

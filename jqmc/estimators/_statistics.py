@@ -106,17 +106,3 @@ def standard_error(values: Any, mean: Any) -> Any:
     unit = Unit(abs(values).max(axis=0))
     squares = squared(unit.measure(values) - unit.measure(mean)[None])
     return unit.restore(error_of_mean(squares.mean(axis=0), len(values)))
-
-
-def replicates_first(replicates: Any, value: Any) -> Any:
-    """The replicates along a first axis, even where `vmap` has put others before theirs."""
-    xp, shape = namespace(replicates, value), np.shape(replicates)
-    axes = (k for k in range(len(shape)) if shape[:k] + shape[k + 1 :] == np.shape(value))
-    best, *others = (xp.moveaxis(replicates, axis, 0) for axis in axes)
-
-    def misfit(values: Any) -> Any:
-        return xp.nansum(quotient(xp.abs(values.mean(axis=0) - value), xp.abs(values).max(axis=0)))
-
-    for other in others:  # axes of one length: the right one averages to the value
-        best = xp.where(misfit(other) < misfit(best), other, best)
-    return best

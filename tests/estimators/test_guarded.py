@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import special
 from scipy import stats
 
 import jqmc
@@ -129,7 +130,7 @@ def test_signs_do_not_depend_on_blocks_or_on_doubling_and_survive_merging_and_sa
     bare = jqmc.Estimate.from_replicates(whole.replicates, 1024)
     np.testing.assert_allclose(bare.interval(method="guarded")[1][1], 0.25 + 3 / 2**14, rtol=1e-5)
     with pytest.raises(ValueError, match="signs must be those of the saved run"):
-        jqmc.Estimate.from_replicates(whole.replicates, 1024, signs=whole.signs[0])
+        jqmc.Estimate.from_replicates(whole.replicates, 1024, signs=whole.signs[:, 0])
     with pytest.raises(ValueError, match="method must be one of 'student', 'guarded'"):
         whole.interval(method="hall")
 
@@ -140,6 +141,61 @@ def test_a_batch_as_long_as_its_replicates_gets_each_members_interval():
     batch = jax.vmap(lambda rows: jqmc.Estimate.from_replicates(rows, 8))(values)
     each = jax.vmap(lambda result: result.interval(method="guarded"))(batch)
     np.testing.assert_allclose(batch.interval(method="guarded"), each)
+
+
+@pytest.mark.x64
+def test_a_rare_jump_is_seen_among_all_points():
+    t = 8.04 / 2**14
+
+    def f(u):
+        return jnp.stack([(1 + u[0]) * (u[0] < t), u[0] + 100 * (u[0] < t)])
+
+    results = trials(lambda key: jqmc.estimate(key, f, jqmc.sobol(1), 2**14), 40)
+    assert coverage(results, np.array([t + t**2 / 2, 0.5 + 100 * t])).min() > 0.9
+    rare = jqmc.estimate_to_tolerance(
+        KEY, lambda u: 5.0 * (u[0] < 2**-14), jqmc.sobol(1), rtol=0.05, max_n=2**20
+    )
+    assert rare.converged
+
+
+@pytest.mark.x64
+def test_ties_pass_through_a_function_of_means():
+    def f(u):
+        return u[0] < 0.375 + 1e-9, u[0] < 0.125 + 1e-9
+
+    result = jqmc.estimate_function(KEY, f, jqmc.sobol(1), 256, function=lambda m: m[0] - m[1])
+    assert result.stderr > 0.4 / 4096
+    assert result.interval(method="guarded")[1] - result.value > 1 / 4096
+
+
+@pytest.mark.x32
+def test_signs_follow_what_is_done_to_the_other_fields():
+    def f(u):
+        return jnp.stack([1e4 + u[0] / 3, u[0] < 0.25 + 1e-7])
+
+    result = jqmc.estimate(KEY, f, jqmc.sobol(1), 256)
+    low, high = result.interval(method="guarded")
+    picked = jax.tree.map(lambda x: -x[..., 1], result)
+    np.testing.assert_allclose(picked.interval(method="guarded"), (-high[1], -low[1]))
+    fields = {name: getattr(result, name)[..., 1] for name in ("value", "stderr", "replicates")}
+    replaced = dataclasses.replace(result, **fields)
+    assert replaced.interval(method="guarded")[1] > 0.25
+    assert replaced.merge(jqmc.Estimate(0.25, 0, np.full(4, 0.25, "f4"), 256)).value == 0.25
+    # Text files turn float32 into float64, which must not shrink the rounding error.
+    saved = jqmc.Estimate.from_replicates(
+        result.replicates.tolist(), 256, signs=result.signs.tolist()
+    )
+    np.testing.assert_allclose(saved.stderr, result.stderr, rtol=1e-5)
+
+
+@pytest.mark.x64
+def test_merged_runs_of_one_replicate_are_no_wider_than_need_be():
+    def run(key):
+        return jqmc.estimate(key, lambda u: jnp.exp(u.sum()), jqmc.sobol(4), 4096, replicates=1)
+
+    first, *rest = map(run, jax.random.split(KEY, 8))
+    merged = first.merge(*rest)
+    assert np.ptp(merged.interval(method="guarded")) < 3 * np.ptp(merged.interval())
 
 
 @pytest.mark.x32
@@ -176,6 +232,10 @@ def test_diagnose_names_what_is_wrong_and_where():
         jax.jit(jqmc.Estimate.diagnose)(few)
 
 
+straight_through = jax.custom_jvp(lambda u: jnp.round(u))
+straight_through.defjvp(lambda x, t: (jnp.round(x[0]), t[0]))
+
+
 def scanned(step):
     return lambda u: jax.lax.scan(lambda c, x: ((step(c[0], x), c[0]), None), (0.0, 0.0), u)[0][1]
 
@@ -186,7 +246,18 @@ def scanned(step):
     [
         (lambda u: jnp.ones(3), Continuity.FIXED),
         (lambda u: jnp.maximum(jnp.exp(jqmc.dist.normal(u)).mean() - 1, 0), Continuity.CONTINUOUS),
-        (lambda u: jqmc.dist.exponential(u[0]), Continuity.CONTINUOUS),
+        (
+            lambda u: jqmc.dist.gamma(u[0], 2.0) + jqmc.dist.uniform(u[1], 1, 2),
+            Continuity.CONTINUOUS,
+        ),
+        (lambda u: jnp.hypot(special.ndtr(u[0]), jax.nn.softplus(u[1])), Continuity.CONTINUOUS),
+        (lambda u: jax.nn.relu(special.ndtri(u[0])), Continuity.CONTINUOUS),
+        (lambda u: jqmc.dist.poisson(u[0], 2.0) * 1.0, Continuity.UNKNOWN),
+        (lambda u: jqmc.dist.bernoulli(u[0], 0.3) * u[1], Continuity.UNKNOWN),
+        (straight_through, Continuity.UNKNOWN),
+        (lambda u: jnp.nansum(jnp.sqrt(u - 0.3)), Continuity.UNKNOWN),
+        (lambda u: jax.lax.sort_key_val(u, 2 * u[::-1])[1], Continuity.UNKNOWN),
+        (lambda u: jnp.log(u[0] - 1 + 1j * (u[1] - 0.3)), Continuity.UNKNOWN),
         (lambda u: jax.nn.logsumexp(u) + jnp.sort(u)[0], Continuity.CONTINUOUS),
         (lambda u: jnp.where(np.arange(3) > 0, u, 0), Continuity.CONTINUOUS),
         (scanned(jnp.add), Continuity.CONTINUOUS),
@@ -200,4 +271,6 @@ def scanned(step):
     ],
 )
 def test_continuity_is_read_from_the_program(f, expected):
-    assert continuity(trace(f, jnp.zeros(3))[0]) == [expected]
+    graph, constants, _ = trace(f, jnp.zeros(3))
+    replayed = trace(lambda u: graph.run([u, *constants]), jnp.zeros(3))[0]
+    assert continuity(graph) == continuity(replayed) == [expected]
