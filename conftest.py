@@ -5,9 +5,10 @@ import os
 import jax
 import pytest
 
-# The tests' time goes to compiling, and LLVM's level 1 takes a third as long. Set XLA_FLAGS,
-# even to nothing, to test at XLA's default level.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests' time goes to compiling. LLVM's level 1 takes a third as long, and XLA's older code
+# generator half of that again. Set XLA_FLAGS, even to nothing, to test with XLA's defaults.
+OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{OLDER_GENERATOR}")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

@@ -82,7 +82,7 @@ class Step(NamedTuple):
         """The file outside JAX whose code made this step, and the functions of JAX in between."""
         traceback, functions = self._made_in()
         for frame in getattr(traceback, "frames", ()):
-            if not frame.file_name.startswith(_JAX):
+            if not frame.file_name.startswith((_JAX, os.path.dirname(__file__))):
                 return frame.file_name, functions
             functions.append(frame.function_name)
         return "", functions

@@ -253,7 +253,7 @@ def scanned(step):
         (lambda u: jnp.hypot(special.ndtr(u[0]), jax.nn.softplus(u[1])), Continuity.CONTINUOUS),
         (lambda u: jax.nn.relu(special.ndtri(u[0])), Continuity.CONTINUOUS),
         (lambda u: jqmc.dist.poisson(u[0], 2.0) * 1.0, Continuity.UNKNOWN),
-        (lambda u: jqmc.dist.bernoulli(u[0], 0.3) * u[1], Continuity.UNKNOWN),
+        (lambda u: jqmc.dist.geometric(u[0], 0.3) * u[1], Continuity.UNKNOWN),
         (straight_through, Continuity.UNKNOWN),
         (lambda u: jnp.nansum(jnp.sqrt(u - 0.3)), Continuity.UNKNOWN),
         (lambda u: jax.lax.sort_key_val(u, 2 * u[::-1])[1], Continuity.UNKNOWN),
