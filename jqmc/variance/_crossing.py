@@ -91,8 +91,11 @@ def positive_interval(threshold: Callable[[jax.Array], Any], shift: jax.Array) -
         positive = samples > 0
         left, right, changes = positive[0], positive[-1], positive[1:] != positive[:-1]
         crosses = left != right
-        # Higher derivatives take powers of the slope, which must be in range in any unit.
-        unit = jnp.where(changes, jnp.abs(jnp.diff(samples)), 0).max()
+        # Higher derivatives take powers of the slope, which must be in range in any unit. A steep
+        # threshold is far larger on one side of its root, so the smaller side limits the unit.
+        sizes = jnp.abs(samples)
+        less, more = jnp.minimum(sizes[1:], sizes[:-1]), jnp.maximum(sizes[1:], sizes[:-1])
+        unit = jnp.where(changes, jnp.where(less > 0, jnp.minimum(more, 1e3 * less), more), 0).max()
         unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
         root = find_root(margin, (chosen, unit, *shared), search, (zero, right, crosses), crosses)
         low = jnp.where(left, -_OPEN_END, jnp.where(right, root, _OPEN_END))

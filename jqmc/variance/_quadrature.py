@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jqmc._arrays import stored
+from jqmc.dist._rules import with_derivative_of
 from jqmc.variance._crossing import Interval, inside_cube, normal_cdf
 
 _SPAN = {4: 7.5, 8: 9.0}  # the largest normal score of a node, by the bytes of a float
@@ -25,6 +26,7 @@ _STRETCH = 0.3  # the grid is closer at the centre, where the uniform moves fast
 _SPARSE = 2**10
 # Where it is fitted, from the outer end inwards. Each leading part of the list is well spread.
 _ANCHORS = (0.0, 1.0, 0.35, 0.65, 0.1, 0.9)
+_IS_UPPER = np.array([[False], [True]])  # for arrays with a row for each tail
 
 
 def conditional_mean(
@@ -33,7 +35,7 @@ def conditional_mean(
     """The mean of payoff(t) for t uniform on `interval`. `shift` is an independent uniform."""
     # The ends as uniforms, from 0 and from 1. An empty interval gets the whole line's.
     ends = normal_cdf(jnp.stack([interval.low, -interval.high, interval.high, -interval.low]))
-    ends = jnp.where(interval.empty, jnp.array([0, 0, 1, 1], ends.dtype), ends)
+    ends = _once(jnp.where(interval.empty, jnp.array([0, 0, 1, 1], ends.dtype), ends))
     nodes *= shift.dtype.itemsize // 4  # twice the digits take twice the nodes
     places, weights = _rule(ends[:2], ends[2:], nodes, shift)
 
@@ -51,26 +53,32 @@ def _rule(
     near: jax.Array, far: jax.Array, nodes: int, shift: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Uniforms and weights. `near` and `far` are the interval's ends, as seen from 0 and from 1."""
-    dtype = shift.dtype
-    # Stored, or XLA would compile a copy of the special functions for each use.
-    shares, weights = map(stored, _grid(nodes, lax.stop_gradient(shift)))
+    gap = _gap(shift.dtype)
+    small, right, weights = _grid(nodes, lax.stop_gradient(shift))
     chance = jnp.where(far[0] < far[1], far[0] - near[0], far[1] - near[1])
-    below, above = (near[side] + chance * shares[side] for side in range(2))
-    upper = above < below
-    tail = jnp.where(upper, above, below)
-    sparse = tail < _SPARSE * _gap(dtype)
+    below = near[0] + chance * jnp.where(right, 1 - small, small)
+    above = near[1] + chance * jnp.where(right, small, 1 - small)
+    # Each node's distance from the nearer of 0 and 1, negative if that is 1.
+    signed = _once(jnp.where(above < below, -above, below))
+    upper = jnp.signbit(signed)
+    tail = jnp.where(upper, -signed, signed)
+    sparse = tail < _SPARSE * gap
 
     anchors, inside = _anchors(*lax.stop_gradient((near, far)))
-    gaps = jnp.maximum(tail / _gap(dtype), _gap(dtype))
-    theirs = jnp.where(
-        sparse[None] & (upper[None] == np.array([[False], [True]])), weights[None], 0
-    )
-    fitted = _interpolation_weights(jnp.log(anchors / _gap(dtype)), jnp.log(gaps), theirs)
+    theirs = jnp.where(sparse[None] & (upper[None] == _IS_UPPER), weights[None], 0)
+    logs = jnp.log(jnp.maximum(tail / gap, gap))
+    fitted = _interpolation_weights(jnp.log(anchors / gap), logs, theirs)
 
-    places = jnp.concatenate([jnp.where(upper, 1 - tail, tail), anchors[0], 1 - anchors[1]])
-    exact = jnp.concatenate([jnp.zeros(nodes, bool), jnp.repeat(inside, len(_ANCHORS))])
-    places = jnp.where(exact, places, _clear_of_roots(places, near[0], far[0], chance))
-    return places, jnp.concatenate([jnp.where(sparse, 0, weights), fitted.ravel()])
+    held = _clear_of_roots(near[0], far[0], chance)
+    anchors = jnp.where(_IS_UPPER, 1 - anchors, anchors)
+    anchors = jnp.where(inside[:, None], anchors, held(anchors))
+    places = jnp.concatenate([held(jnp.where(upper, 1 - tail, tail)), anchors.ravel()])
+    return _once(places), jnp.concatenate([jnp.where(sparse, 0, weights), fitted.ravel()])
+
+
+def _once(x: jax.Array) -> jax.Array:
+    """`x`, with its derivatives. Without this XLA compiles and runs its formula for each use."""
+    return with_derivative_of(stored(lax.stop_gradient(x)), x)
 
 
 def _gap(dtype: np.dtype) -> float:
@@ -78,23 +86,21 @@ def _gap(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).epsneg)
 
 
-def _grid(nodes: int, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A rule for the unit interval: the nodes' distances from 0 and from 1, and their weights."""
+def _grid(nodes: int, shift: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A rule for the unit interval: distances from the nearer end, whether that is 1, weights."""
     # With few nodes, a shorter span balances the error of the ends against that of the spacing.
     span = min(_SPAN[shift.dtype.itemsize], math.sqrt(math.pi * nodes))
     t = (jnp.arange(nodes, dtype=shift.dtype) + shift) * (2 / nodes) - 1
     scores = span * t * (1 - _STRETCH + _STRETCH * t * t)
     weights = jnp.exp(-scores * scores / 2) * (1 - _STRETCH + 3 * _STRETCH * t * t)
-    small = normal_cdf(-jnp.abs(scores))
-    shares = jnp.where(
-        (scores > 0)[None] == np.array([[False], [True]]), small[None], 1 - small[None]
-    )
-    return shares, weights * (1 / weights.sum())
+    return normal_cdf(-jnp.abs(scores)), scores > 0, weights * (1 / weights.sum())
 
 
-def _clear_of_roots(t: jax.Array, low: jax.Array, high: jax.Array, chance: jax.Array) -> jax.Array:
-    """Keep nodes from rounding across a root, beyond which the payoff may be undefined."""
-    eps = float(jnp.finfo(t.dtype).eps)
+def _clear_of_roots(
+    low: jax.Array, high: jax.Array, chance: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
+    """A clip that keeps nodes from rounding across a root, where the payoff may be undefined."""
+    eps = float(jnp.finfo(low.dtype).eps)
 
     def margin(end: jax.Array) -> jax.Array:
         # To move a share of the nodes costs about its square.
@@ -103,8 +109,9 @@ def _clear_of_roots(t: jax.Array, low: jax.Array, high: jax.Array, chance: jax.A
 
     # The bounds keep their derivatives, so that a node that is held moves with its root.
     least, most = low + margin(low), high - margin(high)
-    held = jnp.where(t < least, least, jnp.where(t > most, most, t))
-    return inside_cube(jnp.where(least < most, held, (low + high) / 2))
+    bounds = jnp.where(least < most, jnp.stack([least, most]), (low + high) / 2)
+    least, most = _once(inside_cube(bounds))
+    return lambda t: jnp.where(t < least, least, jnp.where(t > most, most, t))
 
 
 def _anchors(near: jax.Array, far: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -147,4 +154,4 @@ def hashed_uniform(u: jax.Array) -> jax.Array:
     word = ((bits ^ (bits >> 15)) * odd).sum(dtype=jnp.uint32)
     for factor in (0x9E3779B1, 0x85EBCA6B):
         word = (word ^ (word >> 15)) * np.uint32(factor)
-    return ((word >> 9).astype(u.dtype) + 0.5) * 2.0**-23
+    return stored(((word >> 9).astype(u.dtype) + 0.5) * 2.0**-23)

@@ -74,6 +74,8 @@ class Preintegrated:
                 f"u must have shape (dim - 1,) with axis={self.axis} below dim, got {u.shape}."
             )
 
+        u = u.astype(jnp.float32) if u.dtype.itemsize < 4 else u  # too coarse for the rule
+
         def at(t: jax.Array, function: Any) -> Any:
             return call_wrapped(function, _inserted(u, self.axis, t), *args)
 

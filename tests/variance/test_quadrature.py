@@ -83,9 +83,17 @@ def test_a_narrow_breach_between_the_samples_is_met_by_some_point():
 @pytest.mark.x32
 @pytest.mark.slow
 def test_second_derivatives_in_any_unit_of_the_threshold_and_in_a_sparse_tail():
-    def chance(root, unit):
-        return preintegrate(lambda u: unit * jnp.expm1(normal(u[0]) - root))(np.zeros(0))
+    def chance(root, unit, steepness, u):
+        return preintegrate(lambda u: unit * jnp.expm1(steepness * (normal(u[0]) - root)))(u)
 
-    root, unit = (x.ravel() for x in np.meshgrid([-4.4, 0.5, 4.4], [1e-28, 1, 1e28]))
-    bend = jax.jit(jax.vmap(jax.hessian(chance)))(root, unit)
+    cases = [(root, unit, 1) for root in (-4.4, 0.5, 4.4) for unit in (1e-28, 1, 1e28)]
+    root, unit, steepness = np.repeat([*cases, (2.5, 1, 30), (3.5, 1, 30)], 8, axis=0).T
+    u = np.random.default_rng(0).random((len(root), 1))
+    bend = jax.jit(jax.vmap(jax.hessian(chance)))(root, unit, steepness, u)
     np.testing.assert_allclose(bend, root * stats.norm.pdf(root), rtol=1e-3)
+
+
+@pytest.mark.x32
+def test_a_point_of_half_precision_is_widened():
+    f = preintegrate(lambda u: u.sum() - 0.5, lambda u: u[0])
+    assert jax.eval_shape(f, jnp.zeros(1, jnp.float16)).dtype == jnp.float32
