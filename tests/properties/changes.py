@@ -65,9 +65,20 @@ class Case(NamedTuple):
     noise: float = 1.0  # how much the estimator magnifies the rounding of an output
 
 
+@functools.cache
+def _quickest_compiler():
+    plain = {"xla_backend_optimization_level": 0}
+    older = plain | {"xla_cpu_use_fusion_emitters": False}  # takes half as long, where XLA has it
+    try:
+        jax.jit(jnp.negative, compiler_options=older)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return plain
+    return older
+
+
 def compiled(function):
     """Nearly all the time here goes to compiling, so little is asked of the compiler."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(function, compiler_options=_quickest_compiler())
 
 
 @functools.cache

@@ -44,23 +44,24 @@ def sensitivities(change, theta):
     return pair(on_points(jqmc.sensitivities, f, params=1.0)[1])
 
 
+def stopping_rule(change):
+    """The model's first output sets n, which takes several doublings."""
+    atol = jnp.array([4e-3, 1, 1])[change.order] * jnp.where(change.unit > 0, change.unit, 1e30)
+    return {"atol": atol, "initial_n": 4, "max_n": 1024}
+
+
 @case(slow64)
 def to_tolerance(change, theta):
-    atol, options = 0.01 * jnp.where(change.unit > 0, change.unit, 1e30), {"initial_n": 32}
-    return pair(
-        jqmc.estimate_to_tolerance(
-            KEY, change.integrand, jqmc.sobol(2), atol=atol, max_n=64, args=(theta,), **options
-        )
-    )
+    options = {"args": (theta,), **stopping_rule(change)}
+    return pair(jqmc.estimate_to_tolerance(KEY, change.integrand, jqmc.sobol(2), **options))
 
 
 @case(slow64)
 def multilevel(change, theta):
     def correction(u, theta):
-        return change.unit * model(u, change.meant(theta))[change.order] / 64
+        return change.unit * model(u, change.meant(theta))[change.order] / 2
 
-    atol = 0.2 * jnp.where(change.unit > 0, change.unit, 1e30)
-    options = {"atol": atol, "initial_n": 32, "max_n": 64, "args": (theta,), "decay": None}
+    options = {"args": (theta,), "decay": None, **stopping_rule(change)}
     levels = [change.integrand, correction]
     return pair(jqmc.estimate_multilevel(KEY, levels, [jqmc.sobol(2)] * 2, **options))
 
@@ -231,18 +232,7 @@ def filtered_means(change, theta):
     return means.value.T, means.stderr.T
 
 
-KNOWN_FAULTS = {
-    (name, "undefined_neighbours"): "an entry that is not finite ends the doubling for all"
-    for name in ("to_tolerance", "multilevel")
-}
-
-
-def marked(name, law):
-    fault = KNOWN_FAULTS.get((name, law.__name__))
-    marks = [*CASES[name][1], *([pytest.mark.xfail(reason=fault, strict=False)] if fault else [])]
-    return pytest.param(name, law, marks=marks, id=f"{name}-{law.__name__}")
-
-
-@pytest.mark.parametrize(("name", "law"), [marked(name, law) for name in CASES for law in LAWS])
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=CASES[name][1]) for name in CASES])
 def test_law(name, law):
     law(CASES[name][0])

@@ -19,6 +19,7 @@ from tests.properties.changes import (
     compiled,
     model,
     on_points,
+    pair,
     random_units,
     slow_in,
 )
@@ -70,21 +71,22 @@ def test_log_weights_of_any_size_and_a_product_whose_factors_are_out_of_range():
         def f(x):
             return unit * x[0]
 
-        both = [
+        ratio, plain = (
             on_points(variance.estimate_weighted, f, proposal=proposal, normalize=normalize)
             for normalize in (True, False)
-        ]
-        return *both, variance.importance_sampling(f, proposal)(jnp.array([0.5]))
+        )
+        term = variance.importance_sampling(f, proposal)(jnp.array([0.5]))
+        return (*pair(ratio), ratio.log_normalizer.value), [plain.value, term]
 
     for offset in (0.0, 1e3, -1e5, 1e7, 1e15, -1e15, 1e19):
-        result = run(offset, 1.0)[0]  # at the larger ones, rounding has erased the weights
-        assert abs(result.value - 1 / (np.e - 1)) < 4 * result.stderr
-        close(result.log_normalizer.value, offset + np.log(np.e - 1), 4 * EPS, 1e-3)
+        # At the larger ones, rounding has erased the weights.
+        value, stderr, log_normalizer = run(offset, 1.0)[0]
+        assert abs(value - 1 / (np.e - 1)) < 4 * stderr
+        close(log_normalizer, offset + np.log(np.e - 1), 4 * EPS, 1e-3)
     beyond = 1.2 * np.log(float(jnp.finfo(jnp.result_type(float)).max))
     for sign in (1, -1):
-        _, result, term = run(sign * beyond, EXTREME**-sign)
         exact = np.exp(sign * (beyond - np.log(EXTREME)))
-        close([result.value, term], [exact, exact * np.exp(0.5) / 2], 2e-3)
+        close(run(sign * beyond, EXTREME**-sign)[1], [exact, exact * np.exp(0.5) / 2], 2e-3)
 
 
 @slow
@@ -96,18 +98,18 @@ def test_the_variance_of_sobol_indices_and_an_event_that_their_pilot_misses():
                 return unit * jnp.stack([a * u[0] + 2 * u[1], u[0] > 1 - 2**-10])
 
             result = jqmc.sobol_indices(KEY, f, jqmc.sobol(4), 1024)
-            return result.variance.value[0], result
+            return result.variance.value[0], [pair(result.first_order), pair(result.total)]
 
-        return jax.grad(variance_of, has_aux=True)(a)
+        return jax.value_and_grad(variance_of, has_aux=True)(a)
 
-    for unit in (*UNITS, 1e10, 1e-10, 1e-19, EXTREME, 1 / EXTREME):
-        slope, result = run(unit, 1.0)
-        for indices in (result.first_order, result.total):
-            assert np.all(abs(indices.value[0] - np.array([0.2, 0.8])) < 5 * indices.stderr[0])
-            close(indices.value[1], np.array([1, 0]), 0, 0.01)
-            assert np.all(indices.stderr < np.array([[1e-3], [0.1]]))
+    for unit in (*UNITS, 1e10, 1e-10, 1e-19, 3e17, 1e18, EXTREME, 1 / EXTREME):
+        (whole, indices), slope = run(unit, 1.0)
+        for value, stderr in indices:
+            assert np.all(abs(value[0] - np.array([0.2, 0.8])) < 5 * stderr[0])
+            close(value[1], np.array([1, 0]), 0, 0.01)
+            assert np.all(stderr < np.array([[1e-3], [0.1]]))
         if unit in UNITS:
-            close([result.variance.value[0] / unit**2, slope / unit**2], [5 / 12, 1 / 6], 5e-3)
+            close([whole / unit**2, slope / unit**2], [5 / 12, 1 / 6], 5e-3)
 
 
 @slow
