@@ -9,12 +9,17 @@ import numpy as np
 from jax import lax
 
 from jqmc._pytree import pytree
-from jqmc.estimators._log import log_of_mean, relative_weight
+from jqmc.estimators._log import LogEstimate, log_of_mean, relative_weight, with_collapse
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
+from jqmc.estimators._signs import Signs
+
+_FEW_FILTERS = (
+    "the replicates' likelihoods are so far apart that a few carry the result. Use more particles."
+)
 
 
 @pytree
-class LogLikelihood(WholeEstimate):
+class LogLikelihood(LogEstimate):
     """The log of the mean of exp(replicates)."""
 
     def interval(self, level: float = 0.95, **options: Any) -> tuple[Any, Any]:
@@ -22,7 +27,7 @@ class LogLikelihood(WholeEstimate):
         return self._linearized().interval(level, **options)
 
     def _findings(self) -> list[str]:
-        return self._linearized()._findings()
+        return with_collapse(self._linearized()._findings(), self._collapsed(), _FEW_FILTERS)
 
     def _linearized(self) -> Estimate:
         value = jnp.asarray(self.value)[..., None]
@@ -66,12 +71,12 @@ def pool_likelihoods(logs: jax.Array, n: int, dtype: np.dtype) -> LogLikelihood:
     weights = relative_weight(logs, top)
     value, mean = log_of_mean(weights.mean(), top), weights.mean()
     # The error bar is taken before the value is added, which could round the differences away.
-    changes = weights / jnp.where(mean > 0, mean, 1) - 1
-    linear = summarize(value + changes, n, dtype)
-    stderr = jnp.maximum(summarize(changes, n, dtype).stderr, _lognormal_error(logs))
-    stderr = jnp.maximum(stderr, linear.stderr)
-    result = dataclasses.replace(linear, value=value, stderr=stderr, replicates=logs)
-    return LogLikelihood(**vars(result))
+    ratios = summarize(weights / jnp.where(mean > 0, mean, 1), n, dtype)
+    signs = Signs.of(ratios.signs)
+    signs = signs._replace(size=jnp.maximum(signs.size, jnp.abs(lax.stop_gradient(value))))
+    rounding = jnp.where(jnp.isfinite(value), jnp.finfo(dtype).eps * signs.size, jnp.nan)
+    stderr = jnp.maximum(ratios.stderr, jnp.maximum(_lognormal_error(logs), rounding))
+    return LogLikelihood(value, stderr, logs, n, signs=signs.stacked())
 
 
 def _lognormal_error(logs: jax.Array) -> jax.Array:

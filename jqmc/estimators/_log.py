@@ -6,18 +6,54 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
+from jqmc._pytree import pytree
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real, delta_method
 from jqmc.estimators._recorded import recorded_if_costly
-from jqmc.estimators._result import Estimate
+from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Integrand, Run, make_run
+from jqmc.estimators._signs import Signs
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
+
+_MOST_TRUSTED = 0.3  # a standard error of a log mean; 1 would say that one replicate carries it
+FEW_POINTS = (
+    "a few points carry the result, and no interval is to be trusted. Use importance sampling "
+    "with a proposal that is closer to the target, or many more points."
+)
+
+
+@pytree
+class LogEstimate(WholeEstimate):
+    """The logarithm of a mean."""
+
+    def _findings(self) -> list[str]:
+        return with_collapse(super()._findings(), self._collapsed(), FEW_POINTS)
+
+    def _collapsed(self) -> np.ndarray:
+        """For each entry, whether its error is so large that few replicates carry the mean."""
+
+        def large(stderr: Any, signs: Any) -> np.ndarray:
+            rounding = np.finfo(stderr.dtype).eps * Signs.of(np.asarray(signs)).size
+            return np.ravel(np.asarray(stderr) > np.maximum(_MOST_TRUSTED, 2 * rounding))
+
+        return np.concatenate(jax.tree.leaves(jax.tree.map(large, self.stderr, self._signs)))
+
+
+def with_collapse(findings: list[str], collapsed: np.ndarray, advice: str) -> list[str]:
+    """Add that a few weights carry these entries, which other findings would take for ties."""
+    if not collapsed.any():
+        return findings
+    if not collapsed.all():
+        return [f"Infinite variance in {collapsed.sum()} of the entries: {advice}", *findings]
+    kept = [line for line in findings if line.startswith(("Not finite", "Too few"))]
+    return [f"Infinite variance: {advice}", *kept]
 
 
 def estimate_log(
@@ -63,7 +99,7 @@ def _estimate_log(run: Run) -> Estimate:
         lambda u: jax.tree.map(relative_weight, run.output(u), top),
         lambda means: jax.tree.map(log_of_mean, means, top),
     )
-    return dataclasses.replace(result, stderr=jax.tree.map(log_error, result.stderr, best))
+    return widened(result, best)
 
 
 def largest_logs(run: Run, log_g: Integrand) -> Any:
@@ -88,7 +124,8 @@ def relative_weight(x: jax.Array, top: jax.Array) -> jax.Array:
     moving = jnp.where(finite, x, top)
     rounding = jnp.maximum(jnp.finfo(x.dtype).eps * jnp.abs(top), 1)
     gap = lax.stop_gradient((jnp.minimum(moving, top) - top) / rounding)
-    otherwise = lax.stop_gradient(jnp.where(x == -jnp.inf, 0, x))
+    # 0 for -inf. A comparison would make the guarded interval allow for a jump.
+    otherwise = lax.stop_gradient(jnp.maximum(x, 0))
     return jnp.where(finite, jnp.exp(with_derivative_of(gap, moving)), otherwise)
 
 
@@ -101,7 +138,13 @@ def log_of_mean(mean: jax.Array, top: jax.Array) -> jax.Array:
     return jnp.where(usable, value, lax.stop_gradient(otherwise))
 
 
-def log_error(stderr: jax.Array, best: jax.Array) -> jax.Array:
+def widened(result: Estimate, best: Any) -> LogEstimate:
+    """The delta method's estimate of a log mean, with the error that its `largest_logs` ask for."""
+    stderr = jax.tree.map(_log_error, result.stderr, best)
+    return LogEstimate(**vars(dataclasses.replace(result, stderr=stderr)))
+
+
+def _log_error(stderr: jax.Array, best: jax.Array) -> jax.Array:
     """The delta method's error of a log mean, widened if one replicate carries that mean.
 
     That error never exceeds 1, however much higher the integrand rises between the points. The

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
@@ -18,13 +19,22 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._functions import delta_method, unzip
-from jqmc.estimators._log import largest_logs, log_error, log_of_mean, relative_weight
+from jqmc.estimators._log import (
+    FEW_POINTS,
+    largest_logs,
+    log_of_mean,
+    relative_weight,
+    widened,
+    with_collapse,
+)
 from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Run, check_between, make_run
+from jqmc.estimators._signs import Signs
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
 Proposal = Callable[..., tuple[Any, ArrayLike]]
+_FEW_WEIGHTS = 100  # an effective sample size below which `diagnose` warns
 _PROPOSAL = "proposal(u, *args) -> (x, log_weight)"
 
 
@@ -134,6 +144,10 @@ class WeightedEstimate(WholeEstimate):
     effective_sample_size: jax.Array
     log_normalizer: Estimate
 
+    def _findings(self) -> list[str]:
+        findings, least = super()._findings(), min(_FEW_WEIGHTS, self.n * self._count() / 10)
+        return with_collapse(findings, np.asarray(self.effective_sample_size) < least, FEW_POINTS)
+
 
 def estimate_weighted(
     key: jax.Array,
@@ -161,7 +175,7 @@ def estimate_weighted(
     Returns:
         An `Estimate` that also holds `log_normalizer`, the `Estimate` of log E[w], and
         `effective_sample_size`, (Σ w)² / Σ w² over all n * replicates points. Distrust the error
-        bar when that is below a few hundred.
+        bar when that is below a few hundred. Below 2 it widens to the scatter of `f` itself.
 
     Examples:
         >>> import jax, jqmc
@@ -187,31 +201,37 @@ def _estimate_weighted(run: Run, proposal: Proposal, *, normalize: bool) -> Weig
     def terms(u: jax.Array) -> Any:
         x, log_weight = _draw(proposal, u, run.args)
         weight = relative_weight(log_weight, top)
-        total = weighted(run.output(x), weight, log_weight == -jnp.inf)
-        return total, lax.stop_gradient(jax.tree.map(jnp.abs, total)), weight, weight**2
+        # Tests for finiteness, unlike a comparison, are not taken for a jump of the integrand.
+        impossible = ~jnp.isfinite(log_weight) & jnp.isfinite(jnp.maximum(log_weight, 0))
+        plain = weighted(run.output(x), jnp.ones_like(weight), impossible)
+        total = weighted(plain, weight, impossible)
+        size = jax.tree.map(jnp.abs, total)
+        return total, lax.stop_gradient((size, plain)), weight, weight**2
 
     def statistics(means: Any) -> Any:
-        total, size, weight, square = means
+        total, (size, plain), weight, square = means
         never = jnp.zeros((), bool)
         if normalize:
             value, size = weighted((total, size), 1 / weight, never)
         else:
             value, size = weighted((total, size), jnp.exp(top / 2), never, times=2)
-        return value, size, log_of_mean(weight, top), float(run.evaluations) * weight**2 / square
+        effective = float(run.evaluations) * weight**2 / square
+        return value, size, plain, log_of_mean(weight, top), effective
 
-    mean, sizes, log_normalizer, effective = unzip(delta_method(run, terms, statistics))
+    mean, sizes, plain, log_normalizer, effective = unzip(delta_method(run, terms, statistics))
     # Large log weights are rounded coarsely. That biases the mean by about the rounding's square.
     rounding = jnp.where(jnp.isfinite(top), jnp.finfo(top.dtype).eps * jnp.abs(top) / 2, 0)
-    stderr = jax.tree.map(
-        lambda error, size: jnp.maximum(
-            error, lax.stop_gradient(size * jnp.minimum(rounding, 1) ** 2)
-        ),
-        mean.stderr,
-        sizes.value,
-    )
-    error = log_error(log_normalizer.stderr, best)
+    # Once one point has nearly all the weight, the ratio is f there, with no scatter to measure.
+    # It may then be off by as much as f varies under the proposal: a quarter of its range.
+    alone = jnp.where(normalize & (effective.value < 2), 2 - effective.value, 0)
+
+    def error(stderr: jax.Array, size: jax.Array, signs: jax.Array) -> jax.Array:
+        floors = size * jnp.minimum(rounding, 1) ** 2, alone * Signs.of(signs).spread / 4
+        return jnp.maximum(stderr, lax.stop_gradient(jnp.fmax(*floors)))
+
+    stderr = jax.tree.map(error, mean.stderr, sizes.value, plain.signs)
     return WeightedEstimate(
         **vars(dataclasses.replace(mean, stderr=stderr)),
         effective_sample_size=effective.value,
-        log_normalizer=dataclasses.replace(log_normalizer, stderr=error),
+        log_normalizer=widened(log_normalizer, best),
     )

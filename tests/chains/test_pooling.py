@@ -69,6 +69,17 @@ def test_the_error_bar_covers_lognormal_likelihoods_of_any_spread():
 
 
 @pytest.mark.x32
+def test_the_guarded_interval_ignores_an_offset_and_diagnose_names_a_collapse():
+    pool = jax.jit(lambda logs: pool_likelihoods(logs, 32, logs.dtype))
+    widths = [np.ptp(pool(np.full(16, x)).interval(method="guarded")) for x in (-1.0, -1000.0)]
+    np.testing.assert_allclose(*widths, rtol=0.05)
+    (finding,) = pool(-100.0 * np.arange(16)).diagnose().splitlines()
+    assert finding.startswith("Infinite variance") and finding.endswith("more particles.")
+    lost = pool(np.full(16, -np.inf))
+    assert lost.value == -np.inf and np.isnan(lost.stderr) and "Not finite" in lost.diagnose()
+
+
+@pytest.mark.x32
 @pytest.mark.slow
 def test_noisy_filters_agree_with_kalman():
     seen = np.random.default_rng(0).normal(size=(50, 3)) * 1.3
