@@ -1,5 +1,6 @@
 """A step of a JAX program that runs on the host and has no derivative."""
 
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,15 +11,15 @@ from jqmc._jax import Graph, Operation, vary_over, varying_axes
 
 
 class HostCall(Operation):
-    """Calls `function(depth, *arrays)` on concrete arrays, for a list of arrays of these types.
+    """Calls `function(depth, *arrays)` on concrete arrays, for a list of arrays of these shapes.
 
     Each `vmap` adds 1 to the depth and a first axis to every array, of length 1 if not mapped.
     """
 
     name = "jqmc_host_call"
 
-    def __init__(self, function: Callable[..., Any], types: Sequence[Any], depth: int = 0) -> None:
-        self.function, self.shapes, self.depth = function, types, depth
+    def __init__(self, function: Callable[..., Any], shapes: Sequence[Any], depth: int = 0) -> None:
+        self.function, self.shapes, self.depth = function, shapes, depth
 
     def run(self, *args: Any) -> list[Any]:
         axes = varying_axes(args)
@@ -53,3 +54,9 @@ class HostCall(Operation):
 def calls_host(graph: Graph) -> bool:
     """Whether the program runs a black box, whose every evaluation is taken to be costly."""
     return any(step.name == HostCall.name for _, step in graph.walk())
+
+
+def show_args(f: Any, args: tuple[Any, ...]) -> None:
+    """If `f` is from `from_numpy`, let it learn its output's shapes with these, before a trace."""
+    if isinstance(f, types.FunctionType) and hasattr(f, "_see_args"):
+        f._see_args(args)

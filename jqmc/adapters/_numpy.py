@@ -79,6 +79,7 @@ class _BlackBox:
     def __init__(self, f: Callable[..., Any], vectorized: bool) -> None:
         self.f, self.vectorized = f, vectorized
         self.layouts: dict[Any, Any] = {}
+        self.objects: dict[int, Any] = {}  # kept, so that no other takes an id that is in a key
         self.last_args: Any = None
 
     def see_args(self, args: Any) -> None:
@@ -105,6 +106,7 @@ class _BlackBox:
                         "argument. Call the integrand once outside jit, on arguments that f takes."
                     )
                 raise
+            self.objects |= {id(leaf): leaf for leaf in leaves if not isinstance(leaf, _ARRAYS)}
             self.layouts[key] = jax.tree.map(_kind, output)
             self.layouts.setdefault((dim, structure, *map(_outline, leaves)), self.layouts[key])
         return self.layouts[key]
@@ -136,7 +138,7 @@ class _BlackBox:
         try:
             output = _as_arrays(self.f(points.copy(), *args))
         except Exception as error:
-            place = f"on a block of {len(points)} points, and on no part of it"
+            place = f"on a block of {len(points)} points, and halving it found no single one"
             if (u := self._culprit(points, args)) is not None:
                 place = f"at u = {u.tolist()}"
             error.add_note(f"f raised this {place}" + f", args = {args}" * bool(args))
@@ -181,7 +183,11 @@ def _on_batch(
         _check_shapes(first, jax.tree.map(lambda x: x.shape, layout), points[0])
         for result, rows in zip(results, jax.tree.leaves(output), strict=True):
             if np.iscomplexobj(rows) and not np.iscomplexobj(result):
-                raise TypeError("f returned complex numbers, but real ones at the cube's centre.")
+                row = np.iscomplex(rows).reshape(len(rows), -1).any(axis=1).argmax()
+                raise TypeError(
+                    f"f returned complex numbers at u = {points[row].tolist()}, but real ones at "
+                    "the cube's centre."
+                )
             result[where] = rows.reshape(result[where].shape)
     return results
 
@@ -204,7 +210,7 @@ def _check_shapes(output: Any, shapes: Any, u: np.ndarray) -> None:
     if (own := jax.tree.map(np.shape, output)) != shapes:
         raise ValueError(
             f"f must always return the same shapes, but gave {own} at u = {u.tolist()}, and "
-            f"{shapes} before."
+            f"{shapes} before. If an argument sets them, call from_numpy anew when it changes."
         )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqmc._arrays import as_real, as_summable, sum_last_axis
-from jqmc._engine import Survey
+from jqmc._engine import Survey, map_blocks, map_replicates
 from jqmc._pytree import pytree
 from jqmc.estimators._run import Integrand, Run
 
@@ -44,7 +44,15 @@ class Recorded(Run):
 
 
 def recorded(run: Run) -> Recorded:
-    return Recorded(**vars(run), table=run.values(run.output))
+    if run.options.mesh is None:
+        return Recorded(**vars(run), table=run.values(run.output))
+
+    # `run.values` would have every device evaluate every point.
+    def one_replicate(key: jax.Array) -> Any:
+        return map_blocks(run.output, run.sample._replace(keys=key[None]), run.options, "all")
+
+    rows = map_replicates(one_replicate, run.keys, run.options._replace(progress=False))
+    return Recorded(**vars(run), table=jax.tree.map(lambda x: jnp.moveaxis(x[:, 0], 0, -2), rows))
 
 
 def recorded_if_costly(run: Run) -> Run:

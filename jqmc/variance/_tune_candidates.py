@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from jqmc.randomize._methods import owen
-from jqmc.variance._crossing import reach
 from jqmc.variance._tune_directions import (
     Survey,
     fitted_directions,
@@ -18,6 +17,7 @@ from jqmc.variance._tune_plan import (
     FARTHEST,
     LARGEST_WEIGHT,
     Plan,
+    largest_normal,
     leading_column,
     least_scale,
     rotation_to,
@@ -96,7 +96,7 @@ class _Surveyor:
         turn = np.arange(len(far))
         far[turn, turn // 2 % pilot.dim] = FARTHEST * (-1) ** turn
         self.within_uniforms = not np.isfinite(pilot.on_normals(far)).all()
-        self.limit = reach(pilot.dtype) if self.within_uniforms else FARTHEST
+        self.limit = largest_normal(self.within_uniforms, pilot.dtype)
 
     def normals(self, count: int) -> np.ndarray:
         return self.pilot.rng.standard_normal((count, self.pilot.dim))

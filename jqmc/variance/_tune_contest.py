@@ -16,6 +16,7 @@ AS_IT_IS = Candidate("f as it is")
 _ROUNDS = ((8, 4), (4, 4), (2, 8))  # candidates that go on, and further nets for each
 _REPLICATES = 16
 _LEAST_GAIN = 2.0  # a smaller one could be chance
+_BIAS_OVER_MOVE = 4.0  # a heavy tail holds several times what one more float cuts off
 
 
 class Verdict(NamedTuple):
@@ -111,23 +112,18 @@ class Contest:
         return ((other + floor) / (plain + floor))[inexact] if inexact.any() else np.ones(1)
 
     def _rounding_shows(self, candidate: Candidate, variance: np.ndarray) -> bool:
-        """Whether moving the uniforms by one float would move the mean by a standard error.
+        """Whether rounding, or the cut-off tails, could move the mean by a standard error.
 
-        Floats near 1 are sparse, and end there. That bias is the same for `f` as it is, but a
-        candidate that dwells in the tail could bring the error bar down below it.
+        Floats near 1 are sparse, and end there, and normals are clipped too. `f` as it is has no
+        less of that bias, but a candidate that dwells in the tail could have a smaller error bar.
         """
         if candidate.plan is None:
             return False
-        pilot, spacing = self.pilot, float(np.finfo(self.pilot.dtype).epsneg)
+        pilot = self.pilot
         floats = np.array([0, 1, 64])  # too few points would cross a jump in the shorter move
-        means = np.mean(
-            [
-                [pilot.averages(candidate, u, k * spacing)[0] for k in floats]
-                for u in pilot.net(owen)
-            ],
-            axis=0,
-        )
-        allowed = np.sqrt(variance / _REPLICATES) + 4 * pilot.resolution
+        blocks = [[pilot.averages(candidate, u, k)[0] for k in floats] for u in pilot.net(owen)]
+        means = np.mean(blocks, axis=0)
+        allowed = np.sqrt(variance / _REPLICATES) / _BIAS_OVER_MOVE + 4 * pilot.resolution
         return not (np.abs(means[1:] - means[0]) / floats[1:, None] <= allowed).all()
 
     def _fails_far_out(self, candidate: Candidate) -> bool:

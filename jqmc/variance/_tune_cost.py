@@ -23,6 +23,7 @@ _PRICES = {
 _MULTIPLY_ADD = 0.5  # inside a matrix product
 _COORDINATE = 10.0  # making one
 _CALLBACK = 2000.0
+_BLACK_BOX = 1e6  # taken to cost more than any rotation
 _TURNS_OF_WHILE = 10
 
 
@@ -41,6 +42,8 @@ def _cost(graph: Graph, step: Step) -> float:
     if step.name == "dot_general":
         (contracted, _), _ = step.params["dimension_numbers"]
         return _MULTIPLY_ADD * math.prod(shapes[-1]) * math.prod(shapes[0][i] for i in contracted)
-    if step.name.endswith("callback") or step.name == HostCall.name:
+    if step.name == HostCall.name:
+        return _BLACK_BOX
+    if step.name.endswith("callback"):
         return _CALLBACK
     return _PRICES.get(step.name, 1.0) * max(map(math.prod, shapes), default=0)

@@ -27,7 +27,7 @@ _MOVES = {
     **dict.fromkeys(["broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape"], slice(1)),
     **dict.fromkeys(["rev", "slice", "split", "squeeze", "transpose", "unstack"], slice(1)),
     **dict.fromkeys(["concatenate", "stack"], slice(None)),
-    "convert_element_type": slice(1),
+    **dict.fromkeys(["convert_element_type", "pvary"], slice(1)),
     "select_n": slice(1, None),
 }
 _COMPARISONS = {"ge": operator.ge, "gt": operator.gt, "le": operator.le, "lt": operator.lt}

@@ -48,11 +48,18 @@ class Reading:
         self.known = {slot: value for slot, value in given if value is not None}
         self.maker = {slot: step for step in graph.steps for slot in step.outputs}
         for step in graph.steps:
-            if step.name in _FOLDED and all(self.number(x) is not None for x in step.inputs):
+            if step.name == "pvary" and step.inputs[0] in self.known:
+                self.known[step.outputs[0]] = self.known[step.inputs[0]]
+            elif step.name in _FOLDED and all(self.number(x) is not None for x in step.inputs):
                 with np.errstate(all="ignore"):
                     value = _FOLDED[step.name](*(self.known[x].reshape(()) for x in step.inputs))
                     (result,) = step.outputs
                     self.known[result] = np.asarray(value).astype(graph.types[result].dtype)
+
+    def origin(self, slot: int) -> int:
+        """The slot itself, or the one that `shard_map` made it from by a mere change of type."""
+        step = self.maker.get(slot)
+        return self.origin(step.inputs[0]) if step is not None and step.name == "pvary" else slot
 
     def number(self, slot: int) -> float | None:
         """The real number that fills this slot, if one is known to."""
@@ -93,10 +100,11 @@ def _matches(
             pattern.known[wanted].ravel(), found.ravel(), equal_nan=True
         )
     if wanted in pairs:
-        return pairs[wanted] == slot
+        return code.origin(pairs[wanted]) == code.origin(slot)
     pairs[wanted] = slot
     if wanted not in pattern.maker:
         return True
+    slot = code.origin(slot)
     model, step = pattern.maker[wanted], code.maker.get(slot)
     return (
         step is not None

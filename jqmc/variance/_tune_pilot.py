@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from jqmc._arrays import as_summable
 from jqmc._checks import check_dtype, is_traced
 from jqmc._compile import jit_with_functions
+from jqmc._host import show_args
 from jqmc._keys import as_threefry
 from jqmc.estimators._misuse import call_integrand
 from jqmc.pointsets._sobol import sobol
@@ -18,7 +20,7 @@ from jqmc.randomize._default import Randomization
 from jqmc.randomize._methods import owen
 from jqmc.randomize._sample import sample
 from jqmc.variance._tune_normals import call_on_normals
-from jqmc.variance._tune_plan import Plan
+from jqmc.variance._tune_plan import Plan, largest_normal
 
 PARTS = 8  # of a net; each is a smaller net
 _LARGEST_BLOCK = 2048
@@ -58,6 +60,7 @@ class Pilot:
     def __init__(self, key: Any, f: Callable[..., Any], dim: int, args: Any, n: int) -> None:
         if any(map(is_traced, jax.tree.leaves((key, f, args)))):
             raise TypeError(_NOT_TRACEABLE)
+        show_args(f, args)
         self.f, self.dim, self.args, self.n, self.dtype = f, dim, args, n, check_dtype(None)
         self.block = min(n // PARTS, _LARGEST_BLOCK)
         self.rng = np.random.default_rng(_to_host(_seed(as_threefry(key))))
@@ -105,8 +108,12 @@ class Pilot:
         sums = sums.reshape(PARTS if nets == 1 else nets, -1, *sums.shape[1:]).mean(axis=1)
         return [Measurement(x[:, 0], x[:, 1]) for x in sums.swapaxes(0, 1)]
 
-    def averages(self, candidate: Candidate, u: Any, inwards: float = 0.0) -> np.ndarray:
-        """Over one block, the candidate's mean and an estimate of the mean square of `f`."""
+    def averages(self, candidate: Candidate, u: Any, floats: int = 0) -> np.ndarray:
+        """Over one block, the candidate's mean and an estimate of the mean square of `f`.
+
+        For a plan, the uniforms that `f` reads can be moved so many `floats` inwards. That cuts
+        off 1 + `floats` times as much of their tails, and the normals are cut off likewise.
+        """
         if candidate.plan is None:
             order = slice(None) if candidate.order is None else candidate.order
             values, weight = self.on_uniforms(np.asarray(u)[:, order]), np.ones((len(u), 1))
@@ -114,6 +121,11 @@ class Pilot:
                 refuse_unless_finite(values, u)
         else:
             x, weights = draw(candidate.plan, u)
+            if floats:
+                tail = ndtr(-largest_normal(candidate.plan.within_uniforms, self.dtype))
+                limit = -ndtri(tail * (1 + floats))
+                x = np.clip(np.asarray(x), -limit, limit)
+            inwards = floats * float(np.finfo(self.dtype).epsneg)
             values, weight = self.on_normals(x, inwards), np.asarray(weights, float)[:, None]
         weighted = weight * values
         mean = weighted.mean(axis=0) + self.baseline * (1 - weight.mean())

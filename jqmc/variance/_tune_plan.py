@@ -51,8 +51,12 @@ class Plan:
             x = _product(self.left, y)
         else:
             x = y + _product(self.left, _product(self.right, y))
-        limit = reach(u.dtype) if self.within_uniforms else FARTHEST
+        limit = largest_normal(self.within_uniforms, u.dtype)
         return jnp.clip(x, -limit, limit), jnp.exp(log_weight)
+
+
+def largest_normal(within_uniforms: bool, dtype: np.dtype) -> float:
+    return reach(dtype) if within_uniforms else FARTHEST
 
 
 def _product(matrix: Any, vector: jax.Array) -> jax.Array:
@@ -99,15 +103,15 @@ def least_scale(shift: float, largest_weight: float) -> float:
 class Tuned:
     """The result of `tune`, which lists its attributes."""
 
-    f: Callable[..., Any]
-    order: Any  # the coordinate that each one of f's is taken from, or None
-    plan: Plan | None
-    baseline: Any  # the part of the output that is not weighted, or None
+    _f: Callable[..., Any]
+    _order: Any  # the coordinate that each one of f's is taken from, or None
+    _plan: Plan | None
+    _baseline: Any  # the part of the output that is not weighted, or None
     gain: Any
     cost: Any
     dim: int = static()
-    n: int = static()
-    method: str = static()
+    _n: int = static()
+    _method: str = static()
 
     def __call__(self, u: jax.Array, *args: Any) -> Any:
         u = as_float("u", u)
@@ -116,14 +120,14 @@ class Tuned:
                 f"This integrand was tuned for dim={self.dim}, but the point has shape {u.shape}. "
                 f"Use a point set of dimension {self.dim}."
             )
-        if self.plan is None:
-            return call_wrapped(self.f, u if self.order is None else u[self.order], *args)
-        x, weight = self.plan.draw(u)
-        output = call_on_normals(self.f, x, args)
-        if not len(self.plan.shift):
+        if self._plan is None:
+            return call_wrapped(self._f, u if self._order is None else u[self._order], *args)
+        x, weight = self._plan.draw(u)
+        output = call_on_normals(self._f, x, args)
+        if not len(self._plan.shift):
             return output
         output = as_summable(output, u.dtype)
-        if _layout(output) != _layout(self.baseline):  # none, or one for other arguments
+        if _layout(output) != _layout(self._baseline):  # none, or one for other arguments
             return jax.tree.map(lambda y: y * weight.astype(y.real.dtype), output)
 
         # The weight has mean 1, so any constant may stay outside it.
@@ -131,20 +135,20 @@ class Tuned:
             baseline = jnp.asarray(baseline, y.dtype)
             return baseline + (y - baseline) * weight.astype(y.real.dtype)
 
-        return jax.tree.map(around, output, self.baseline)
+        return jax.tree.map(around, output, self._baseline)
 
     def __repr__(self) -> str:
-        lines = [f"Tuned integrand, dim={self.dim}: {self.method}"]
+        lines = [f"Tuned integrand, dim={self.dim}: {self._method}"]
         if is_traced(self.gain) or not isinstance(self.gain, jax.Array | np.ndarray | float):
             return lines[0]
-        if self.plan is not None:
-            moves = zip(self.plan.shift.tolist(), self.plan.scale.tolist(), strict=True)
+        if self._plan is not None:
+            moves = zip(self._plan.shift.tolist(), self._plan.scale.tolist(), strict=True)
             for j, (shift, scale) in enumerate(moves):
                 shifted = f", shifted by {abs(shift):.2f}" if shift else ""
                 lines.append(f"  normal {j}: {scale:.3g} times wider{shifted}")
         gain, cost = (float(f"{float(x):.2g}") for x in (self.gain, self.cost))
         lines.append(
-            f"  gain {gain:,.12g} in variance on {self.n:,} Sobol' points, "
+            f"  gain {gain:,.12g} in variance on {self._n:,} Sobol' points, "
             f"at about {cost:g} times the cost"
         )
         return "\n".join(lines)

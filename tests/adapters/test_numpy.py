@@ -1,4 +1,7 @@
 import math
+import os
+import subprocess
+import sys
 
 import chex
 import jax
@@ -120,9 +123,43 @@ def test_a_derivative_is_refused_only_where_it_is_needed():
         (lambda u: None, False, "must return numbers"),
         (lambda u: u[u > 0.4], False, "must always return the same shapes"),
         (lambda u: u.sum(), True, "must return a row for each point"),
-        (lambda u: (u[0] - 0.25).item() ** 0.5, False, "returned complex numbers"),
+        (
+            lambda u: (u[0] - 0.25).item() ** 0.5,
+            False,
+            r"returned complex numbers at u = \[0.[012]",
+        ),
     ],
 )
 def test_bad_outputs(f, vectorized, message):
     with pytest.raises((TypeError, ValueError, jax.errors.JaxRuntimeError), match=message):
         jqmc.estimate(KEY, jqmc.from_numpy(f, vectorized=vectorized), jqmc.iid(2), 8)
+
+
+@pytest.mark.x32
+def test_each_new_object_among_the_arguments_gets_its_own_shapes():
+    class Grid:
+        def __init__(self, size):
+            self.size = size
+
+    f, u = jqmc.from_numpy(lambda u, grid: np.ones(grid.size)), jnp.full(1, 0.5)
+    for size in range(1, 20):  # a new object often gets the id of one that is gone
+        assert jax.eval_shape(lambda u, size=size: f(u, Grid(size)), u).shape == (size,)
+
+
+ON_TWO_DEVICES = """
+import jax, jqmc, numpy as np
+
+seen, key, ps = [], jax.random.key(0), jqmc.sobol(2)
+f = jqmc.from_numpy(lambda u: seen.append(tuple(u)) or u)
+mesh = jax.sharding.Mesh(jax.devices(), ("x",))
+value = jax.block_until_ready(jqmc.estimate_log(key, f, ps, 16, replicates=4, mesh=mesh).value)
+assert len(seen) == len(set(seen)) == 64 + 1, len(seen)
+np.testing.assert_allclose(value, np.log(np.exp(seen[1:]).mean(axis=0)), rtol=1e-5)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.x32
+def test_devices_share_the_points_whose_values_are_stored():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment, check=True, timeout=120)

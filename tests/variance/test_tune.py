@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
-from scipy import stats
+from jax.sharding import Mesh, PartitionSpec
+from scipy import special, stats
 
 import jqmc
 from jqmc._jax import trace
@@ -42,22 +43,22 @@ def call_mean(sigma, strike):
     return jnp.exp(sigma**2 / 2) * ndtr(d + sigma) - strike * ndtr(d)
 
 
-def black_box(function):
-    def f(u):
-        kind = jax.ShapeDtypeStruct((), u.dtype)
-        host = lambda v: function(stats.norm.ppf(v)).astype(v.dtype)  # noqa: E731
-        return jax.pure_callback(host, kind, u, vmap_method="expand_dims")
+TRACES = []
 
-    return f
+
+def counted_call(u, sigma, strike):
+    TRACES.append(1)
+    return call(u, sigma, strike)
 
 
 @pytest.fixture(scope="module")
 def tuned_call():
-    return tune(KEY, call, DIM, args=(0.5, 1.5), n=N)
+    return tune(KEY, counted_call, DIM, args=(0.5, 1.5), n=N)
 
 
 def test_the_gain_is_real_and_the_mean_holds_for_other_arguments(tuned_call):
     assert tuned_call.dim == DIM
+    assert {name for name in dir(tuned_call) if name[0] != "_"} == {"cost", "dim", "gain"}
     assert (run(call, 0.5, 1.5).stderr / run(tuned_call, 0.5, 1.5).stderr) ** 2 > 100
     for sigma, strike in [(0.5, 1.5), (0.1, 0.5), (1.0, 6.0)]:
         assert_near(run(tuned_call, sigma, strike), call_mean(sigma, strike))
@@ -65,12 +66,14 @@ def test_the_gain_is_real_and_the_mean_holds_for_other_arguments(tuned_call):
     assert_near(run(tuned_call, -1.0, 6.0), call_mean(1.0, 6.0))
 
 
+@pytest.mark.x32
 def test_derivatives_in_the_arguments(tuned_call):
     slopes = jax.jit(jax.jacfwd(lambda sigma: run(tuned_call, sigma, 1.2).replicates))(0.7)
     exact = jax.grad(call_mean)(0.7, 1.2)
     assert abs(slopes.mean() - exact) <= 5 * slopes.std(ddof=1) / 4
 
 
+@pytest.mark.x32
 def test_the_ends_of_the_cube_give_finite_values_and_gradients(tuned_call):
     edge = float(jnp.finfo(jnp.result_type(float)).epsneg)
     corners = jnp.where(np.indices((2,) * DIM).reshape(DIM, -1).T, 1 - edge, edge)
@@ -80,8 +83,9 @@ def test_the_ends_of_the_cube_give_finite_values_and_gradients(tuned_call):
     assert np.isfinite(slopes).all()
 
 
+@pytest.mark.x32
 def test_a_key_fixes_the_result_and_printing_shows_it(tuned_call):
-    again = tune(KEY, call, DIM, args=(0.5, 1.5), n=N)
+    again = tune(KEY, counted_call, DIM, args=(0.5, 1.5), n=N)
     assert jax.tree.all(jax.tree.map(np.array_equal, again, tuned_call))
     assert "rotated" in repr(again)
     assert "wider" in repr(again)
@@ -89,33 +93,25 @@ def test_a_key_fixes_the_result_and_printing_shows_it(tuned_call):
 
 
 @pytest.mark.x32
-def test_a_second_estimate_does_not_trace_again():
-    traces = []
-
-    def f(u, strike):
-        traces.append(1)
-        return call(u, 0.5, strike)
-
-    tuned = tune(KEY, f, DIM, args=(1.0,), n=N)
-    run(tuned, 1.0)
-    before = len(traces)
-    run(tuned, 1.1)
-    assert len(traces) == before
+def test_a_second_estimate_does_not_trace_again(tuned_call):
+    run(tuned_call, 0.5, 1.0)
+    before = len(TRACES)
+    run(tuned_call, 0.6, 1.1)
+    assert len(TRACES) == before
 
 
 def in_scan(u):
-    return lax.scan(lambda total, v: (total + normal(v), total), jnp.zeros((), u.dtype), u)[0]
+    return lax.scan(lambda total, v: (total + normal(v), total), jnp.zeros_like(u[0]), u)[0]
 
 
 def in_while(u):
     turn = lambda s: (s[0] + 1, s[1] + normal(u[s[0]]))  # noqa: E731
-    return lax.while_loop(lambda s: s[0] < 4, turn, (0, jnp.zeros((), u.dtype)))[1]
+    return lax.while_loop(lambda s: s[0] < 4, turn, (0, jnp.zeros_like(u[0])))[1]
 
 
 def keyed(u):
     def simulate(key):
-        turn = lambda total, k: (total + jax.random.normal(k), None)  # noqa: E731
-        return lax.scan(turn, 0.0, jax.random.split(key, 4))[0]
+        return lax.map(jax.random.normal, jax.random.split(key, 4)).sum()
 
     return jqmc.from_random(simulate)(u)
 
@@ -134,11 +130,16 @@ SUMS_OF_NORMALS = {
 }
 
 
-@pytest.mark.parametrize("name", SUMS_OF_NORMALS)
-def test_normals_beyond_any_uniform_arrive_exactly(name):
-    z = jnp.array([11.0, -9.5, 0.25, 10.0])
-    total = jax.jit(lambda z: call_on_normals(SUMS_OF_NORMALS[name], z, ()))(z)
-    np.testing.assert_allclose(total, 11.75, rtol=8 * EPS)
+@pytest.mark.parametrize("sharded", [False, pytest.param(True, marks=pytest.mark.x32)])
+def test_normals_beyond_any_uniform_arrive_exactly(sharded):
+    def totals(z):
+        return {name: call_on_normals(f, z, ())[None] for name, f in SUMS_OF_NORMALS.items()}
+
+    if sharded:  # which puts changes of type all through the program
+        mesh, spec = Mesh(jax.devices()[:1], ("x",)), PartitionSpec("x")
+        totals = jax.shard_map(totals, mesh=mesh, in_specs=spec, out_specs=spec)
+    for name, total in jax.jit(totals)(jnp.array([11.0, -9.5, 0.25, 10.0])).items():
+        np.testing.assert_allclose(total, 11.75, rtol=8 * EPS, err_msg=name)
 
 
 @pytest.mark.parametrize("name", ["scan", "from_random"])
@@ -195,16 +196,38 @@ def test_a_tail_beyond_float32_uniforms_is_not_cut_off():
 @pytest.mark.slow
 @pytest.mark.x32
 def test_a_tail_that_must_be_cut_off_gets_no_small_error_bar():
-    tuned = tune(KEY, black_box(lambda z: np.exp(3 * z[..., 0])), DIM, n=N)
+    f = jqmc.from_numpy(lambda u: np.exp(3 * special.ndtri(u[:, 0])), vectorized=True)
+    tuned = tune(KEY, f, DIM, n=N)
     assert "as it is; float32 uniforms are too coarse" in repr(tuned)
 
 
+@pytest.mark.x32
+def test_clipped_normals_get_no_small_error_bar():
+    def f(u):  # not finite far out, so its normals stop at 5.3, with 0.5% of the mean beyond
+        return jnp.exp(3 * normal(u[0])) + jnp.where(normal(u[1]) > 6, jnp.nan, 0)
+
+    assert "as it is; float32 uniforms are too coarse" in repr(tune(KEY, f, DIM, n=N))
+
+
 @pytest.mark.x64
-def test_a_black_box_is_rotated():
-    f = black_box(lambda z: np.maximum(np.exp(z.sum(axis=-1) / 4) - 1, 0))
-    tuned = tune(KEY, f, DIM, n=N)
+def test_a_mean_beyond_the_farthest_normal_gets_no_small_error_bar():
+    assert "as it is" in repr(tune(KEY, lambda u: jnp.exp(9 * normal(u[0])), DIM, n=N))
+
+
+@pytest.mark.x64
+def test_a_black_box_is_rotated_within_the_stated_budget():
+    counts = []
+
+    def simulate(u, copies):
+        counts.append(len(u))
+        y = np.maximum(np.exp(special.ndtri(u).sum(axis=1) / 4) - 1, 0)
+        return np.outer(y, np.ones(copies))
+
+    tuned = tune(KEY, jqmc.from_numpy(simulate, vectorized=True), DIM, args=(2,), n=N)
+    assert sum(counts) <= 190 * N + 50 * DIM
     assert tuned.gain > 100
-    assert_near(run(tuned), call_mean(0.5, 1.0))
+    assert tuned.cost < 1.01
+    assert_near(run(tuned, 2), call_mean(0.5, 1.0))
 
 
 @pytest.mark.x32
@@ -247,7 +270,7 @@ def test_a_constant_stays_as_it_is():
 
 @pytest.mark.x32
 def test_bad_input(tuned_call):
-    f, args = call, (0.5, 1.5)
+    f, args = counted_call, (0.5, 1.5)
     for inside in (
         lambda: jax.jit(lambda key: tune(key, f, DIM, args=args, n=N))(KEY),
         jax.jit(lambda: tune(KEY, f, DIM, args=args, n=N)),
