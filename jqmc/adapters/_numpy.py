@@ -58,7 +58,7 @@ def from_numpy(f: Callable[..., Any], *, vectorized: bool = False) -> Callable[.
 
         def arguments(arrays: list[Any]) -> Any:
             given = dict(zip(places, arrays, strict=True))
-            return structure.unflatten([given.get(i, x) for i, x in enumerate(others)])
+            return jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(others)])
 
         wide = np.promote_types(u.dtype, np.float32)
         types = [
@@ -67,7 +67,7 @@ def from_numpy(f: Callable[..., Any], *, vectorized: bool = False) -> Callable[.
         ]
         call = HostCall(functools.partial(_on_batch, box, layout, types, arguments), types)
         results = call.run(u, *(jnp.asarray(leaves[i]) for i in places))
-        return jax.tree.structure(layout).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(layout), results)
 
     integrand._see_args = box.see_args  # type: ignore[attr-defined]
     return integrand
@@ -97,8 +97,9 @@ class _BlackBox:
                 np.ones(np.shape(leaf), leaf.dtype) if is_traced(value) else value
                 for leaf, value in zip(leaves, known, strict=True)
             ]
+            stand_ins = jax.tree.unflatten(structure, map(_numpy, values))
             try:
-                output = self.call(np.full((1, dim), 0.5), structure.unflatten(map(_numpy, values)))
+                output = self.call(np.full((1, dim), 0.5), stand_ins)
             except Exception as error:
                 if any(map(is_traced, known)):
                     error.add_note(

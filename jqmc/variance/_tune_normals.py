@@ -20,14 +20,14 @@ from scipy.special import ndtri
 from jqmc._jax import Graph, Step, hoist, trace
 from jqmc.estimators._misuse import call_wrapped
 from jqmc.variance._crossing import to_uniform
-from jqmc.variance._tune_patterns import Reading, constant
+from jqmc.variance._tune_patterns import RETYPING, Reading, constant
 
 # Steps that only move entries about, and which of their inputs hold the entries.
 _MOVES = {
     **dict.fromkeys(["broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape"], slice(1)),
     **dict.fromkeys(["rev", "slice", "split", "squeeze", "transpose", "unstack"], slice(1)),
     **dict.fromkeys(["concatenate", "stack"], slice(None)),
-    **dict.fromkeys(["convert_element_type", "pvary"], slice(1)),
+    **dict.fromkeys(["convert_element_type", *RETYPING], slice(1)),
     "select_n": slice(1, None),
 }
 _COMPARISONS = {"ge": operator.ge, "gt": operator.gt, "le": operator.le, "lt": operator.lt}

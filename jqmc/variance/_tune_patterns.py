@@ -12,6 +12,7 @@ from jqmc._checks import is_traced
 from jqmc._jax import Graph, Step, trace
 from jqmc.dist._normal import standard_normal
 
+RETYPING = ("pvary", "reshard")  # steps that `shard_map` adds, and that change no value
 _LARGEST_CONSTANT = 32  # entries; enough for the coefficients of a quantile
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -48,7 +49,7 @@ class Reading:
         self.known = {slot: value for slot, value in given if value is not None}
         self.maker = {slot: step for step in graph.steps for slot in step.outputs}
         for step in graph.steps:
-            if step.name == "pvary" and step.inputs[0] in self.known:
+            if step.name in RETYPING and step.inputs[0] in self.known:
                 self.known[step.outputs[0]] = self.known[step.inputs[0]]
             elif step.name in _FOLDED and all(self.number(x) is not None for x in step.inputs):
                 with np.errstate(all="ignore"):
@@ -59,7 +60,7 @@ class Reading:
     def origin(self, slot: int) -> int:
         """The slot itself, or the one that `shard_map` made it from by a mere change of type."""
         step = self.maker.get(slot)
-        return self.origin(step.inputs[0]) if step is not None and step.name == "pvary" else slot
+        return self.origin(step.inputs[0]) if step is not None and step.name in RETYPING else slot
 
     def number(self, slot: int) -> float | None:
         """The real number that fills this slot, if one is known to."""
