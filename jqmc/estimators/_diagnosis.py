@@ -83,8 +83,8 @@ def _findings(
     rare = (distinct <= count // 2) & ~equal  # most replicates saw nothing, or the same
     yield "Infinite variance", left & heavy & ~rare
     at_rounding = stderr <= 2 * rounding
-    hidden = (signs.jump / count > error) | ((distinct <= max(1, count // 4)) & ~at_rounding)
-    yield "Ties", left & hidden
+    few_values = (distinct <= max(1, count // 4)) & ((signs.jump > 0) | (signs.seen == 0))
+    yield "Ties", left & ~at_rounding & ((signs.jump / count > error) | few_values)
     # Replicates under a linear scramble have rare large errors on both sides, which do no harm.
     skewed = np.abs(skew) > 3 * (6 / (count + 3)) ** 0.5
     lopsided = np.abs(signs.above - signs.below) > 0.35 * signs.spread
