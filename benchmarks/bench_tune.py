@@ -88,7 +88,7 @@ def gains():
         for result in results:
             assert abs(result.value - plain.value) < 5 * math.hypot(result.stderr, plain.stderr)
         ratios = ", ".join(f"{float(plain.stderr / each.stderr) ** 2:,.0f}" for each in results)
-        print(f"| {name} | {ratios} | {tuned[0].method} |", flush=True)
+        print(f"| {name} | {ratios} | {tuned[0]._method} |", flush=True)
 
 
 def our_times():

@@ -1,7 +1,6 @@
 """The checked arguments of an estimator, and the ways to evaluate an integrand with them."""
 
 import dataclasses
-import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from jax.typing import DTypeLike
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_dtype, check_int, check_key, is_traced
 from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_means
-from jqmc._host import calls_host
+from jqmc._host import calls_host, show_args
 from jqmc._jax import Graph, trace
 from jqmc._keys import as_threefry, replicate_keys
 from jqmc._pytree import pytree, static
@@ -144,8 +143,7 @@ def make_plain_run(
             "The further options are block_size, mesh and progress."
         )
     checked = check_options(**options)
-    if isinstance(f, types.FunctionType) and hasattr(f, "_see_args"):  # from `from_numpy`
-        f._see_args(tuple(args))
+    show_args(f, tuple(args))
     return Run(None, f, ps, tuple(args), None, 1, check_count(ps, n), check_dtype(dtype), checked)
 
 

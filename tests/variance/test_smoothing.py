@@ -181,3 +181,10 @@ def test_survival_with_two_uniforms_a_step_an_open_date_and_certain_death():
 def test_bad_input(make, error, words):
     with pytest.raises(error, match=words):
         jax.eval_shape(lambda u: make()(u), np.full(3, 0.5))
+
+
+@pytest.mark.x32
+def test_a_tangent_may_be_a_python_number():
+    f = preintegrate(lambda u, a: a - u[0])
+    slope = jax.jit(lambda a: jax.jvp(lambda a: f(jnp.zeros(0), a), (a,), (1.0,))[1])(0.3)
+    np.testing.assert_allclose(slope, 1, rtol=1e-4)
