@@ -24,8 +24,9 @@ from jqmc.dist._factors import reproduces
 from jqmc.dist._gamma_beta import gamma_offset, student_cdf
 from jqmc.dist._normal import standard_normal
 from jqmc.dist._principal import principal_factor
+from jqmc.dist._repair import is_semidefinite, repaired_unless, tolerance
 
-_FACTORS = {"pca": principal_factor, "cholesky": cholesky_factor}
+_METHODS = ("pca", "cholesky")
 
 
 def multivariate_normal(
@@ -38,7 +39,7 @@ def multivariate_normal(
         mean: Broadcasts against `u`.
         covariance: Shape (d, d), or a stack whose leading axes broadcast against those of `u`.
             It may be singular, and its variances may differ by any factor. One that is not
-            symmetric and positive semidefinite gives NaN.
+            symmetric and positive semidefinite, to half the digits of its largest entry, gives NaN.
         method: "pca" gives the first uniforms the most variance, which suits QMC. With "cholesky",
             component k depends on the first k uniforms only.
 
@@ -118,7 +119,7 @@ def dirichlet(u: ArrayLike, concentration: ArrayLike, *, log: bool = False) -> j
 
 
 def _check_matrix(name: str, matrix: jax.Array, u: jax.Array, method: str, extra: int = 0) -> None:
-    check_choice("method", method, _FACTORS)
+    check_choice("method", method, _METHODS)
     size = last_axis(name, matrix)
     if matrix.shape[-2:] != (size, size):
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
@@ -133,21 +134,25 @@ def _check_matrix(name: str, matrix: jax.Array, u: jax.Array, method: str, extra
 @functools.partial(jax.jit, static_argnums=2)
 def _correlated(u: jax.Array, covariance: jax.Array, method: str) -> jax.Array:
     def checked_factor(matrix: jax.Array) -> jax.Array:
-        factor = _FACTORS[method](matrix)
-        return nan_unless(factor, reproduces(factor, matrix, _tolerance(matrix)))
+        if method == "pca":
+            matrix = repaired_unless(is_semidefinite(matrix), matrix, margin=1)
+            factor = principal_factor(matrix)
+        else:
+            trial = cholesky_factor(lax.stop_gradient(matrix))
+            sound = reproduces(trial, matrix, tolerance(matrix))
+            # This margin lifts every pivot above what the factorization takes for rounding.
+            matrix = repaired_unless(sound, matrix, margin=4 * len(matrix))
+            factor = cholesky_factor(matrix)
+        return nan_unless(factor, reproduces(factor, matrix, tolerance(matrix)))
 
     factor = jnp.vectorize(checked_factor, signature="(d,d)->(d,d)")(covariance)
     with jax.numpy_rank_promotion("allow"):
         return jnp.einsum("...ij,...j->...i", factor, standard_normal(u), precision="highest")
 
 
-def _tolerance(matrix: jax.Array) -> float:
-    return float(jnp.finfo(matrix.dtype).eps) ** 0.5
-
-
 def _unit_normals(u: jax.Array, correlation: jax.Array, method: str) -> jax.Array:
     error = jnp.abs(jnp.diagonal(correlation, axis1=-2, axis2=-1) - 1).max(axis=-1)
-    valid = error[..., None, None] <= _tolerance(correlation)
+    valid = error[..., None, None] <= tolerance(correlation)
     return _correlated(u, nan_unless(correlation, valid), method)
 
 
