@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jqmc.dist._rules import with_derivative_of
+
 # By the bytes in a float: the Gauss nodes, and the fall of the log density that they cover.
 _RULES = {4: (14, 22.0), 8: (26, 44.0)}
 
@@ -26,8 +28,8 @@ def slice_integrals(
     """Integrals over a slice that leads from Z = peak + start to lower densities.
 
     Returns the part of `length` that holds any mass, and the averages over it of 1, Z - peak and
-    Z² - peak², each times the density over that at the start. An `unrolled` sum runs faster, but
-    its derivatives are slow to compile.
+    Z² - peak², each times the density over that at the start. An `unrolled` sum runs faster and
+    compiles more slowly, which suits one for each point.
     """
     count, most = _RULES[length.dtype.itemsize]
     slope = direction * (peak + start)
@@ -40,10 +42,13 @@ def slice_integrals(
         return density, density * offset, density * (offset * (2 * peak + offset))
 
     rule = [x.astype(size.dtype) for x in _gauss_rule(count)]
-    if unrolled:
-        columns = zip(*map(terms, *rule), strict=True)
-        return size, *(functools.reduce(jnp.add, column) for column in columns)
-    return size, *(term.sum(axis=0) for term in jax.vmap(terms)(*map(jnp.asarray, rule)))
+    sums = [term.sum(axis=0) for term in jax.vmap(terms)(*map(jnp.asarray, rule))]
+    if not unrolled:
+        return size, *sums
+    # The derivatives of unrolled sums would take far too long to compile.
+    columns = zip(*map(terms, *rule), strict=True)
+    quick = (lax.stop_gradient(functools.reduce(jnp.add, column)) for column in columns)
+    return size, *map(with_derivative_of, quick, sums)
 
 
 @functools.cache

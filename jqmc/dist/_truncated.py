@@ -146,7 +146,7 @@ def _solve(law: _Law) -> _Place:
 
     def improve(state: Any) -> Any:
         count, place, active = state
-        span = _side(law, place, lower, unrolled=True)[0]
+        span = _side(law, place, lower)[0]
         length = jnp.where(lower, place.from_a, place.to_b)
         fall = place.from_peak * (law.peak + place.from_peak / 2)
         # Two halves of the fall, since the density itself may underflow.
@@ -154,13 +154,16 @@ def _solve(law: _Law) -> _Place:
         excess = jnp.log(span / mass * half * (half / wanted))
         stretch = jnp.where(active & jnp.isfinite(excess), -excess * (span / length), 0)
         move = jnp.where(lower, length, -length) * jnp.expm1(stretch)
+        longest = length * jnp.exp(jnp.maximum(stretch, 0))
         length *= jnp.exp(stretch)
         place = _Place(
             jnp.where(lower, length, place.from_a + move),
             jnp.where(lower, place.to_b - move, length),
             jnp.where(lower & (law.a >= 0), length, place.from_peak + move),
         )
-        return count + 1, place, (stretch != 0) & (jnp.abs(excess) > math.sqrt(eps))
+        # The error left is the square of the last, times the density's change over a short side.
+        bend = jnp.minimum(longest * (jnp.abs(law.peak + place.from_peak) + 2 * longest), 1)
+        return count + 1, place, (stretch != 0) & (excess * excess * bend > eps)
 
     _, place, _ = lax.while_loop(
         lambda state: state[2].any() & (state[0] < _MOST_STEPS),
@@ -202,9 +205,7 @@ def _uses_lower_side(law: _Law, place: _Place) -> jax.Array:
     return (law.p < 0.25) | ((law.a < 0) & (place.from_peak < 0))
 
 
-def _side(
-    law: _Law, place: _Place, lower: jax.Array, unrolled: bool = False
-) -> tuple[jax.Array, ...]:
+def _side(law: _Law, place: _Place, lower: jax.Array) -> tuple[jax.Array, ...]:
     """One side's mass over the density at z, and its means of Z - peak and Z² - peak²."""
     # Each side is summed from its higher end.
     upward = lower & ((law.a >= 0) | (place.from_peak > 0))
@@ -212,7 +213,7 @@ def _side(
     start = jnp.where(upward & (law.a >= 0), 0, start)
     direction = jnp.where(lower & ~upward, -1, 1).astype(start.dtype)
     length = jnp.where(lower, place.from_a, place.to_b)
-    size, mass, *sums = slice_integrals(law.peak, start, direction, length, unrolled)
+    size, mass, *sums = slice_integrals(law.peak, start, direction, length, unrolled=True)
     rise = jnp.where(upward, place.from_a * (law.a + place.from_a / 2), 0)
     return size * mass * jnp.exp(rise), *(total / mass for total in sums)
 

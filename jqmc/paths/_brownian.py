@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jqmc._checks import as_float, check_choice
+from jqmc._checks import as_float, check_choice, is_traced
 from jqmc.dist._cholesky import cholesky_factor
 from jqmc.dist._factors import reproduces
 from jqmc.dist._principal import principal_factor
@@ -100,7 +101,7 @@ def motion(z: jax.Array, times: Any, correlation: Any, method: str) -> jax.Array
         return _construct(z, times, method)
     matrix, validity = check_correlation(correlation, motions)
     if method == "pca":
-        factor = principal_factor(matrix)
+        factor = principal_factor(jnp.asarray(matrix))
         z = z[..., _variance_ranks(path_matrix(times, method), factor)]
     else:
         factor = _mixing(matrix)
@@ -109,9 +110,11 @@ def motion(z: jax.Array, times: Any, correlation: Any, method: str) -> jax.Array
     return jnp.moveaxis(jnp.tensordot(factor, paths, (1, -2), precision="highest"), 0, -2)
 
 
-def _mixing(correlation: jax.Array) -> jax.Array:
+def _mixing(matrix: Any) -> jax.Array:
     """The Cholesky factor; or the principal one, if a tiny pivot has magnified the rounding."""
-    if len(correlation) <= 2:
+    correlation = jnp.asarray(matrix)
+    # The second factor is slow to compile, so it is left out where no pivot can be tiny.
+    if len(matrix) <= 2 or (not is_traced(matrix) and np.linalg.eigvalsh(matrix)[0] > 1e-3):
         return cholesky_factor(correlation)
     tolerance = 16 * len(correlation) * float(jnp.finfo(correlation.dtype).eps)
     sound = reproduces(cholesky_factor(jax.lax.stop_gradient(correlation)), correlation, tolerance)

@@ -57,8 +57,8 @@ def count_motions(z: jax.Array, times: Any, correlation: Any) -> int | None:
     return motions
 
 
-def check_correlation(correlation: Any, motions: int) -> tuple[jax.Array, Any]:
-    """Return the matrix, and a factor that is NaN if a traced one is invalid and 1 otherwise."""
+def check_correlation(correlation: Any, motions: int) -> tuple[Any, Any]:
+    """Return the matrix, in NumPy if known, and 1, or NaN if a traced one is invalid."""
     given = host_or_traced("correlation", correlation)
     if given.shape not in ((), (motions, motions)):
         raise ValueError(
@@ -76,7 +76,7 @@ def check_correlation(correlation: Any, motions: int) -> tuple[jax.Array, Any]:
             f"correlation must give a symmetric, positive semidefinite matrix with ones on its "
             f"diagonal, for {motions} motions; got {given}."
         )
-    return jnp.asarray((matrix + matrix.T) / 2), jnp.where(valid, 1.0, jnp.nan)
+    return (matrix + matrix.T) / 2, jnp.where(valid, 1.0, jnp.nan)
 
 
 def check_parameter(name: str, value: ArrayLike, motions: int | None, dtype: Any) -> jax.Array:
