@@ -36,7 +36,7 @@ def p_alpha(ps: PointSet, n: int | None = None, *, weights: ArrayLike, alpha: in
     the Korobov space, and is differentiable in the weights. It takes time n dim.
 
     The sum is carried in pairs of floats. If even they cannot resolve it to 1%, as below about
-    1e-12 with x64 off, the call raises an error, or gives NaN under a transformation.
+    3e-12 Σ γ_j with x64 off, the call raises an error, or gives NaN under a transformation.
 
     Args:
         ps: A lattice. It may be shifted, which changes nothing, or projected.
