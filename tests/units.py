@@ -13,8 +13,9 @@ def _values_and_slopes(f, stacks):
     """For each entry of the stacks: f, the gradient of its plain sum, and one forward slope."""
 
     def one(params, direction):
-        value, pull_back = jax.vjp(lambda p: f(**p), params)
-        return value, pull_back(direction)[0], jax.jvp(lambda p: f(**p), (params,), (params,))[1]
+        # Both modes come from one linearization, so that f is compiled once.
+        value, push = jax.linearize(lambda p: f(**p), params)
+        return value, jax.linear_transpose(push, params)(direction)[0], push(params)
 
     found = jax.jit(jax.vmap(one))(*jax.tree.map(lambda x: x.astype(DTYPE), stacks))
     return jax.tree.map(lambda x: np.asarray(x, float), found)

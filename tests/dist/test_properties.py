@@ -8,13 +8,15 @@ from scipy import special
 
 import jqmc
 from jqmc import dist
-from tests.units import DTYPE, EPS, assert_scales, assert_shifts
+from tests.properties.changes import slow_in
+from tests.units import DTYPE, EPS, FACTORS, assert_scales, assert_shifts
 
 U = np.random.default_rng(0).random((4, 3)).astype(DTYPE)
 CORRELATION = np.array([[1, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 1]])
 SECOND = np.array([0, 1, 0])
 METHODS = ["pca", "cholesky"]
 slow = pytest.mark.slow
+slow32, slow64 = slow_in("x32"), slow_in("x64")
 
 
 def logistic(u, loc, scale):
@@ -47,21 +49,9 @@ SCALES = [
     ),
     (logistic, 1, {"loc": (1, 1), "scale": (2, 1)}),
 ]
-SLOW_SCALES = [
-    (dist.gamma, 1, {"shape": ([0.3, 2, 50], 0), "scale": (2, 1)}),
-    (
-        dist.truncated_normal,
-        1,
-        {"low": ([0, -1, 0], 1), "high": (2, 1), "loc": ([1, 9, -2e3], 1), "scale": (1.5, 1)},
-    ),
-]
 
 
-@pytest.mark.parametrize(
-    ("law", "power", "params"),
-    [pytest.param(*case, id=case[0].__name__) for case in SCALES]
-    + [pytest.param(*case, id=case[0].__name__, marks=slow) for case in SLOW_SCALES],
-)
+@pytest.mark.parametrize(("law", "power", "params"), SCALES, ids=[x[0].__name__ for x in SCALES])
 def test_a_change_of_unit(law, power, params):
     assert_scales(lambda **p: law(U, **p), power, **params)
 
@@ -74,13 +64,7 @@ def test_a_change_of_unit(law, power, params):
         (dist.normal, {"loc": 1.0}, {"scale": 2.0}),
         (dist.box, {"low": [-1, 1, 0], "high": [1, 2, 3]}, {}),
         pytest.param(
-            dist.multivariate_normal, {"mean": [1, 2, 3]}, {"covariance": CORRELATION}, marks=slow
-        ),
-        pytest.param(
-            dist.truncated_normal,
-            {"low": [0, -1, 0], "high": 2.0, "loc": [1, 9, -200]},
-            {"scale": 1.5},
-            marks=slow,
+            dist.multivariate_normal, {"mean": [1, 2, 3]}, {"covariance": CORRELATION}, marks=slow64
         ),
     ],
 )
@@ -108,7 +92,9 @@ def random_covariances(rng, size, count, decades):
     return roots @ roots.mT, change + change.mT, deviations
 
 
-@pytest.mark.parametrize("size", [3, pytest.param(10, marks=slow), pytest.param(40, marks=slow)])
+@pytest.mark.parametrize(
+    "size", [3, pytest.param(10, marks=slow64), pytest.param(40, marks=slow32)]
+)
 def test_each_variable_keeps_its_law_and_its_derivatives_in_any_units(size):
     covariance, change, deviations = random_covariances(np.random.default_rng(0), size, 200, 15)
     both = jax.vmap(lambda c, change: jax.jvp(lambda c: factor(c, "pca"), (c,), (change,)))
@@ -150,12 +136,13 @@ def test_the_factor_of_a_singular_covariance_moves_as_its_principal_axes_do():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_order_constants_and_invalid_blocks_beside_a_large_variance(method):
+def test_order_constants_and_invalid_entries_among_unequal_variances(method):
     deviations, order = np.array([1, 1e-8, 1e8]), [2, 0, 1]
     covariance = CORRELATION * np.outer(deviations, deviations)
     indefinite, lopsided, negative, tied = (covariance.copy() for _ in range(4))
-    indefinite[0, 1] = indefinite[1, 0] = 1.5e-8
-    lopsided[0, 1], negative[1, 1], tied[1, 1] = 0, -1e-16, 0
+    # Smaller faults than these could be the rounding of the largest entry.
+    indefinite[0, 2] = indefinite[2, 0] = 1e15
+    lopsided[0, 2], negative[1, 1], tied[2, 2] = 1e14, -1e14, 0
     constant = covariance * np.outer([0, 1, 1], [0, 1, 1])
     stack = [
         covariance,
@@ -181,11 +168,6 @@ ENTRIES = [
     (lambda u, high: dist.triangular(u, 0, 0, high), 2, [0, -1, np.inf]),
     (dist.geometric, 0.3, [0, 1]),
     (lambda u, scale: logistic(u, 0, scale), 2, [0]),
-    pytest.param(
-        lambda u, s: dist.truncated_normal(u, 1, 2, 0, s), 2, [0, 1e-30, 1e30], marks=slow
-    ),
-    pytest.param(dist.chi_squared, 2, [0, 1e-30, np.inf], marks=slow),
-    pytest.param(lambda u, a: dist.beta(u, a, 3), 2, [0, 1e-30, np.inf], marks=slow),
     pytest.param(dist.student_t, 2, [0, 1e-30, np.inf], marks=slow),
     pytest.param(dist.poisson, 2, [0, -1, np.inf], marks=slow),
     pytest.param(lambda u, p: dist.binomial(u, 9, p), 0.3, [0, 1, 2], marks=slow),
@@ -207,6 +189,38 @@ def test_a_degenerate_entry_leaves_the_others_alone(law, valid, others):
     ):
         assert np.isfinite(found).all()
         np.testing.assert_allclose(found, alone, rtol=10 * EPS)
+
+
+@slow
+@pytest.mark.x32
+def test_gamma_in_any_unit_and_beside_degenerate_shapes():
+    @jax.jit
+    def value_and_slopes(shape, scale):
+        value, pull_back = jax.vjp(lambda *p: dist.gamma(U[:1], *p), shape, scale)
+        return jnp.hstack([value, *pull_back(jnp.ones_like(value))])
+
+    shapes, scales = np.array([[0.3], [2], [50], [2], [2]], DTYPE), np.full((5, 1), 2, DTYPE)
+    expected = np.asarray(value_and_slopes(shapes, scales))
+    assert np.isfinite(expected).all()
+    for c in FACTORS.astype(DTYPE):
+        found = value_and_slopes(shapes, c * scales) / np.array([c, c, c, c, 1])
+        np.testing.assert_allclose(found, expected, rtol=300 * EPS)
+    shapes[[0, 2, 3, 4], 0] = np.nan, 0, 1e-30, np.inf
+    np.testing.assert_allclose(value_and_slopes(shapes, scales)[1], expected[1], rtol=10 * EPS)
+
+
+@slow
+@pytest.mark.x32
+def test_the_root_of_beta_where_it_underflows_and_beside_degenerate_shapes():
+    @jax.jit
+    def value_and_slope(a):
+        value, pull_back = jax.vjp(lambda a: jnp.sqrt(dist.beta(U[:1], a, 3)), a)
+        return jnp.hstack([value, *pull_back(jnp.ones_like(value))])
+
+    mixed = np.array([2, 1e-4, np.nan, 0, 1e-30, np.inf], DTYPE)[:, None]
+    found, alone = value_and_slope(mixed), value_and_slope(np.full_like(mixed, 2))
+    np.testing.assert_allclose(found[0], alone[0], rtol=10 * EPS, equal_nan=False)
+    assert (found[1] == 0).all()
 
 
 @slow

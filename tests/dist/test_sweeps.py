@@ -10,11 +10,13 @@ import jqmc
 from jqmc import dist
 from tests.dist import references
 from tests.dist.test_gamma_beta import student
-from tests.units import DTYPE, EPS
+from tests.properties.changes import slow_in
+from tests.units import DTYPE, EPS, FACTORS
 
 X64 = jax.config.jax_enable_x64
 RTOL = 1e-10 if X64 else 1e-4
 slow = pytest.mark.slow
+slow32, slow64 = slow_in("x32"), slow_in("x64")
 
 
 def log_uniform(rng, low, high, shape):
@@ -43,8 +45,9 @@ def test_normal_and_weibull():
     assert_close(dist.weibull(u, shape), (-np.log1p(-u)) ** (1 / shape), RTOL)
 
 
-@slow
-@pytest.mark.parametrize("columns", [1, 256])
+@pytest.mark.parametrize(
+    "columns", [pytest.param(1, marks=slow32), pytest.param(256, marks=slow64)]
+)
 @pytest.mark.parametrize(
     ("law", "exact", "count"),
     [
@@ -61,7 +64,7 @@ def test_shapes_shared_or_not(law, exact, count, columns):
 
 @pytest.mark.parametrize(
     ("name", "columns"),
-    [("gamma", 1), *(pytest.param(*x, marks=slow) for x in [("gamma", 256), ("beta", 1)])],
+    [("gamma", 1), pytest.param("gamma", 256, marks=slow32), pytest.param("beta", 1, marks=slow64)],
 )
 def test_small_shapes_and_their_derivatives(name, columns):
     rng = np.random.default_rng(0)
@@ -93,6 +96,33 @@ def test_beta_with_two_small_shapes_finds_its_centre():
     assert (error < 10 * EPS / np.minimum(a, b)).all()
 
 
+@jax.jit
+def truncated_and_slopes(cases):
+    """From u, low, high, loc and scale, shape (5, 200): one compilation serves two tests."""
+    x, slopes = jax.vmap(jax.value_and_grad(dist.truncated_normal, range(5)))(*cases)
+    return jnp.stack([x, *slopes])
+
+
+def test_truncated_normal_in_any_unit_at_any_origin_and_beside_degenerate_entries():
+    low, loc = np.resize([0, -1, 0], 200), np.resize([1, 9, -2e3], 200)
+    cases = np.array([np.linspace(0.01, 0.99, 200), low, 2 + 0 * low, loc, 1.5 + 0 * low], DTYPE)
+
+    def run(cases):
+        return np.asarray(truncated_and_slopes(cases.astype(DTYPE)), float)
+
+    expected = run(cases)
+    assert np.isfinite(expected).all()
+    for c in FACTORS:
+        found = run(cases * np.c_[[1, c, c, c, c]]) / np.c_[[c, c, 1, 1, 1, 1]]
+        np.testing.assert_allclose(found, expected, rtol=300 * EPS, atol=30 * EPS)
+    for offset in (2**-6 / EPS, -(2**-9) / EPS, 1000):
+        found = run(cases + offset * np.c_[[0, 1, 1, 1, 0]])
+        np.testing.assert_allclose(found[0] - offset, expected[0], atol=2 * EPS * abs(offset))
+        np.testing.assert_allclose(found[1:], expected[1:], rtol=300 * EPS)
+    cases[4, :4] = np.nan, 0, 1e-30, 1e30
+    np.testing.assert_allclose(run(cases)[:, 4:], expected[:, 4:], rtol=10 * EPS)
+
+
 def test_truncated_normal_and_its_derivatives_at_any_distance_and_width():
     rng, count = np.random.default_rng(0), 200
     scale = log_uniform(rng, 1e-6, 1e6, count)
@@ -107,8 +137,8 @@ def test_truncated_normal_and_its_derivatives_at_any_distance_and_width():
         [uniforms(rng, count), np.minimum(far, 0), np.maximum(far, 0), loc, scale], DTYPE
     )
     cases[:, :2] = np.transpose([[0.3, 0, 1, -2, 1e-3], [0.3, 0, 1, -2, 1e-4]])
-    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(dist.truncated_normal, range(5))))(*cases)
-    x, slopes, rtol = np.asarray(x), np.array(slopes).T, 1e-12 if X64 else 1e-4
+    found = np.asarray(truncated_and_slopes(cases))
+    x, slopes, rtol = found[0], found[1:].T, 1e-12 if X64 else 1e-4
     exact = np.array([references.truncated_normal(*case) for case in zip(*cases, x, strict=True)])
     assert (abs(x - exact[:, 0]) <= rtol * np.maximum(abs(exact[:, 0]), exact[:, 1])).all()
     allowed = rtol * abs(exact[:, 2:]) + 1e-30
@@ -136,6 +166,7 @@ def test_truncated_normal_second_derivatives_far_out_and_at_the_joins():
 
 
 @slow
+@pytest.mark.x64
 def test_a_variance_gamma_path_has_its_gradient_though_the_quantile_underflows():
     def square(u, nu):
         time = dist.gamma(u[:252], 1 / 252 / nu, nu)
@@ -152,8 +183,6 @@ def test_a_variance_gamma_path_has_its_gradient_though_the_quantile_underflows()
     [
         dist.weibull,
         lambda u, shape: dist.lognormal(u, 0, 1 / shape),
-        pytest.param(dist.chi_squared, marks=slow),
-        pytest.param(lambda u, a: dist.beta(u, a, 2), marks=slow),
         pytest.param(lambda u, a: dist.dirichlet(jnp.array([u, 0.9]), a)[0], marks=slow),
     ],
 )

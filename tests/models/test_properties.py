@@ -8,6 +8,7 @@ import pytest
 import jqmc
 from jqmc import models
 from jqmc.models import gas
+from tests.properties.changes import slow_in
 from tests.units import DTYPE, EPS, assert_scales
 
 pytestmark = pytest.mark.slow
@@ -49,20 +50,32 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+# Squares of a unit of time leave the range of float32 first, and so do the network's ratios.
+IN_FLOAT32 = {"asian in time", "heston in time", "conditional"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=slow_in("x32" if x in IN_FLOAT32 else "x64")) for x in CASES]
+)
 def test_a_change_of_unit(name):
     model, power, powers = CASES[name]
     params = {name: (value, powers.get(name, 0)) for name, value in model.params.items()}
-    assert_scales(lambda **p: jax.vmap(lambda u: model(u, p))(U[:, : model.dim]), power, **params)
+    roundings = 1000 if name == "asian" else 300  # a geometric mean rounds the log of the unit
+    u = U[:, : model.dim]
+    assert_scales(lambda **p: jax.vmap(lambda u: model(u, p))(u), power, roundings, **params)
 
 
-@pytest.mark.parametrize("name", ["european", "asian"])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("european", marks=slow_in("x32")), pytest.param("asian", marks=slow_in("x64"))],
+)
 def test_black_scholes_formulas_in_any_unit(name):
     model, power, powers = CASES[name]
     params = {name: (value, powers.get(name, 0)) for name, value in model.params.items()}
     assert_scales(lambda **p: model.exact(p), power, **params)
 
 
+@pytest.mark.x32
 def test_feynman_kac_in_any_unit_of_length():
     def values(x, time, size):
         model = models.feynman_kac(

@@ -29,6 +29,7 @@ def corner_peak(a):
 
 
 @pytest.mark.slow
+@pytest.mark.x32
 def test_genz_means():
     rng = np.random.default_rng(0)
     a, w = log_uniform(rng, 1e-6, 30, (200, 3)), rng.random((200, 3)).astype(DTYPE).astype(float)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jqmc import paths
+from tests.properties.changes import slow_in
 from tests.units import DTYPE, EPS, assert_scales, assert_shifts
 
 RNG = np.random.default_rng(0)
@@ -14,13 +15,13 @@ TIMES = np.array([0.25, 0.5, 1.25, 1.5])
 CORRELATION = np.array([[1, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 1]])
 SECOND = np.array([0, 1, 0])
 METHODS = ["bridge", "pca", "sequential"]
-slow = pytest.mark.slow
+slow32, slow64 = slow_in("x32"), slow_in("x64")
 
 
 @pytest.mark.parametrize(
     ("method", "steps"),
     [(method, 4) for method in METHODS]
-    + [pytest.param(method, 70, marks=slow) for method in ("bridge", "sequential")],
+    + [pytest.param(method, 70, marks=slow64) for method in ("bridge", "sequential")],
 )
 def test_brownian_motion_in_any_unit_of_time(method, steps):
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, steps))
@@ -54,6 +55,14 @@ def test_singular_correlations_are_reproduced_and_may_come_in_any_order():
     ends = jax.jit(jax.vmap(lambda c: paths.brownian(jnp.eye(8), [1], correlation=c)[..., 0]))
     a = np.asarray(ends(correlations), float)
     np.testing.assert_allclose(a.mT @ a, correlations, rtol=0, atol=200 * EPS)
+
+
+@pytest.mark.x32
+def test_a_known_correlation_gets_a_second_factor_only_if_nearly_singular():
+    def program(correlation):
+        return str(jax.make_jaxpr(lambda z: paths.brownian(z, [1], correlation=correlation))(Z[:3]))
+
+    assert "cond[" in program(1.0) and "cond[" not in program(CORRELATION)
 
 
 def gbm(times, **params):
@@ -98,7 +107,7 @@ PROCESSES = [
 ]
 
 
-@pytest.mark.parametrize("unit", ["state", pytest.param("time", marks=slow)])
+@pytest.mark.parametrize("unit", ["state", pytest.param("time", marks=slow32)])
 @pytest.mark.parametrize(("process", "params"), PROCESSES, ids=[p.__name__ for p, _ in PROCESSES])
 def test_a_change_of_unit(process, params, unit):
     if unit == "time":

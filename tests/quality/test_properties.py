@@ -50,6 +50,7 @@ def test_discrepancy_ignores_the_order_of_points_and_coordinates(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
 def test_p_alpha_with_weights_of_any_size_and_in_any_order():
     vector, n = np.array([1, 27, 40]), 101
     x = np.arange(n)[:, None] * vector % n / n
