@@ -37,7 +37,8 @@ _SOURCES = tuple(
     os.path.join(_PACKAGE, *path.split("/"))
     for path in ("dist/", "variance/_crossing", "variance/_quadrature", "variance/_smoothing")
 )
-_DISCRETE_LAWS = tuple(os.path.join(_PACKAGE, "dist", file) for file in ("_counts", "_discrete"))
+# Discrete laws, and a user's own, which may have a gap.
+_EXCEPT = tuple(os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_invert"))
 
 
 class Continuity(enum.IntEnum):
@@ -95,8 +96,10 @@ def _is_continuous(graph: Graph, step: Step) -> bool:
 
 
 def _has_a_smooth_origin(step: Step) -> bool:
-    file, functions = step.origin()
-    ours = file.startswith(_SOURCES) and not file.startswith(_DISCRETE_LAWS)
+    if step.name == "sign":
+        return False
+    file, functions = step.origin(passing=os.path.join(_PACKAGE, "_arrays"))
+    ours = file.startswith(_SOURCES) and not file.startswith(_EXCEPT)
     return ours or any(name.lstrip("_") in _JAX_FUNCTIONS for name in functions)
 
 

@@ -78,11 +78,14 @@ class Step(NamedTuple):
             frames = getattr(equation.source_info.traceback, "frames", ())
             yield [(frame.file_name, frame.line_num, frame.function_name) for frame in frames]
 
-    def origin(self) -> tuple[str, list[str]]:
-        """The file outside JAX whose code made this step, and the functions of JAX in between."""
+    def origin(self, passing: str) -> tuple[str, list[str]]:
+        """The file outside JAX whose code made this step, and the functions of JAX in between.
+
+        A file whose path starts with `passing` holds mere tools, so its caller counts.
+        """
         traceback, functions = self._made_in()
         for frame in getattr(traceback, "frames", ()):
-            if not frame.file_name.startswith((_JAX, os.path.dirname(__file__))):
+            if not frame.file_name.startswith((_JAX, os.path.dirname(__file__), passing)):
                 return frame.file_name, functions
             functions.append(frame.function_name)
         return "", functions

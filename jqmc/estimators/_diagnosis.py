@@ -22,7 +22,7 @@ _ADVICE = {
     "sampling with a wider proposal, or a control variate that grows like f.",
     "Ties": "the replicates take very few values, or a jump of f could lie unseen between the "
     'points. Use interval(method="guarded"), or integrate the jump out with variance.preintegrate. '
-    "If f is continuous, write it without comparisons, as with jnp.maximum.",
+    "A continuous f in jax.numpy is taken as such if it has no comparison: use jnp.maximum.",
     "Skew": "the replicates, or the extremes of f, reach further on one side, where Student's "
     'interval is too short. Use interval(method="guarded"), more replicates, or a control variate.',
     "Rounding": "the error bar is at the rounding error of the dtype, so more points will not "
@@ -83,8 +83,9 @@ def _findings(
     rare = (distinct <= count // 2) & ~equal  # most replicates saw nothing, or the same
     yield "Infinite variance", left & heavy & ~rare
     at_rounding = stderr <= 2 * rounding
+    allowed_for = (stderr > 1.5 * error) & (stderr > 1.5 * signs.jump / count) & (signs.jump > 0)
     few_values = (distinct <= max(1, count // 4)) & ((signs.jump > 0) | (signs.seen == 0))
-    yield "Ties", left & ~at_rounding & ((signs.jump / count > error) | few_values)
+    yield "Ties", left & ~at_rounding & ((signs.jump / count > error) | few_values) & ~allowed_for
     # Replicates under a linear scramble have rare large errors on both sides, which do no harm.
     skewed = np.abs(skew) > 3 * (6 / (count + 3)) ** 0.5
     lopsided = np.abs(signs.above - signs.below) > 0.35 * signs.spread

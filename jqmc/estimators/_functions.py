@@ -109,7 +109,8 @@ def function_of_means(
 
     # The signs add up as if the means could move apart. That bound suits an interval, but where
     # the function cancels a jump that they share, a standard error should not count it.
-    # Jumps that divide their ranges in different shares are not the same one.
+    # Jumps that divide their ranges in different shares are not the same one, so a second
+    # direction weights each by its share, 2 * bulk / spread, and does not cancel then.
     def moves(mean: jax.Array, stacked: jax.Array) -> jax.Array:
         own = Signs.of(stacked)
         return jnp.stack([own.jump, 2 * own.jump * quotient(own.bulk, own.spread)]).astype(

@@ -18,7 +18,7 @@ from jqmc.estimators._functions import check_real, delta_method
 from jqmc.estimators._recorded import recorded_if_costly
 from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Integrand, Run, make_run
-from jqmc.estimators._signs import Signs
+from jqmc.estimators._signs import arranged
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -39,11 +39,12 @@ class LogEstimate(WholeEstimate):
     def _collapsed(self) -> np.ndarray:
         """For each entry, whether its error is so large that few replicates carry the mean."""
 
-        def large(stderr: Any, signs: Any) -> np.ndarray:
-            rounding = np.finfo(stderr.dtype).eps * Signs.of(np.asarray(signs)).size
+        def large(stderr: Any, *fields: Any) -> np.ndarray:
+            rounding = arranged(*map(np.asarray, fields))[1].rounding_in(stderr.dtype)
             return np.ravel(np.asarray(stderr) > np.maximum(_MOST_TRUSTED, 2 * rounding))
 
-        return np.concatenate(jax.tree.leaves(jax.tree.map(large, self.stderr, self._signs)))
+        each = jax.tree.map(large, self.stderr, self.value, self.replicates, self._signs)
+        return np.concatenate(jax.tree.leaves(each))
 
 
 def with_collapse(findings: list[str], collapsed: np.ndarray, advice: str) -> list[str]:

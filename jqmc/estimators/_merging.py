@@ -59,7 +59,8 @@ def _pool_leaf(runs: list[Any], valid: Any) -> tuple[Any, ...]:
     for error, part, own in zip(errors, parts, each, strict=True):
         # Pooling cannot shrink rounding. In an Estimate made by hand, that is the excess of the
         # error bar over the replicates' spread.
-        excess = (own.seen == 0) & (error > 1.001 * standard_error(part, mean_of(part)))
+        by_hand = (own.seen == 0) & (own.rounding == 0)
+        excess = by_hand & (error > 1.001 * standard_error(part, mean_of(part)))
         roundings += [own.rounding_in(own.size.dtype), xp.where(excess, error, 0)]
     signs = signs._replace(rounding=detached(xp.stack(roundings).max(axis=0)))
     stderr, signs = floored_error(values, value, signs)

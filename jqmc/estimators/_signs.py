@@ -11,7 +11,8 @@ import numpy as np
 from jqmc._arrays import finite_or_zero
 from jqmc.estimators._statistics import namespace, quotient
 
-_RANDOM_SIGNS = 8
+_DIRECTIONS = 8
+_CARRIED = 6  # the kinds of distance that `carried_signs` moves
 
 
 class Signs(NamedTuple):
@@ -86,7 +87,8 @@ def pooled_signs(parts: Sequence[Signs], counts: Sequence[int]) -> Signs:
     # Runs of a few replicates cannot tell how the extremes of f differ, and so know no tail.
     seen = functools.reduce(xp.minimum, (part.seen for part in parts))
     few = (max(counts) < 4) & (mean.spread > 0)
-    return mean._replace(seen=xp.where(few, 0, seen))
+    jump = functools.reduce(xp.maximum, (part.jump for part in parts))
+    return mean._replace(seen=xp.where(few, 0, seen), jump=jump)
 
 
 def added_signs(terms: Sequence[Signs]) -> Signs:
@@ -110,15 +112,18 @@ def carried_signs(key: jax.Array, linear: Callable[[Any], Any], means: Any, stac
         x = Signs.of(leaf)
         unseen = jnp.where(x.seen > 0, 0, x.size)
         distances = jnp.stack([unseen, x.size, x.spread, x.bulk, x.above + x.below, x.jump])
-        flips = jax.random.bits(key, (_RANDOM_SIGNS, 1, *x.size.shape), jnp.uint32) & 1
-        flipped = jnp.where(flips, distances[None], -distances[None])
-        flipped = flipped.reshape(_RANDOM_SIGNS * len(distances), *x.size.shape)
-        moves = jnp.concatenate([flipped, (x.above - x.below)[None]])
+        # Not mere signs, which would now and then cancel two equal distances in every direction.
+        weights = jax.random.uniform(key, (_DIRECTIONS, 1, *x.size.shape), x.size.dtype, -1, 1)
+        moves = weights / jnp.abs(weights).mean(axis=0, keepdims=True) * distances[None]
+        moves = moves.reshape(_DIRECTIONS * _CARRIED, *x.size.shape)
+        moves = jnp.concatenate([moves, (x.above - x.below)[None]])
         return finite_or_zero(moves).astype(mean.dtype)
 
     def gathered(moves: jax.Array) -> jax.Array:
         moves = finite_or_zero(moves)
-        distances = jnp.abs(moves[:-1]).reshape(_RANDOM_SIGNS, 6, *moves.shape[1:]).mean(axis=0)
+        distances = (
+            jnp.abs(moves[:-1]).reshape(_DIRECTIONS, _CARRIED, *moves.shape[1:]).mean(axis=0)
+        )
         (unseen, size, spread, bulk, ends, jump), lean = distances, moves[-1].real
         above, zeros = jnp.clip((ends + lean) / 2, 0, ends), jnp.zeros_like(size)
         seen = (unseen == 0).astype(size.dtype)

@@ -59,18 +59,19 @@ def read_survey(
     seen = jnp.isfinite(whole) & (tied | ~later)
     spread, whole = (jnp.where(later, off * n, x) for x in (spread, whole))
     if kind is Continuity.INDICATOR:
-        spread, whole = jnp.minimum(spread, 1), jnp.ones_like(whole)
+        spread, jump = jnp.minimum(spread, 1), jnp.ones_like(whole)
     elif kind is Continuity.UNKNOWN:
-        guess = _guessed_jump(detached(variance) == 0, centre, 1)
-        whole = jnp.where(seen, whole, guess)
+        jump = jnp.where(seen, whole, _guessed_jump(detached(variance) == 0, centre, 1))
     else:
         # A continuous function that is flat at both ends of its range may be as steep as a jump.
-        flat = seen & (jnp.maximum(above, below) <= rounding) & (count > 1)
-        whole = jnp.where(flat, whole, 0)
+        # If it rises rarely, only some replicates show the second end, but they agree.
+        flat = [x <= rounding for x in (above, below)]
+        steep = (flat[0] & flat[1] & (count > 1)) | ((flat[0] | flat[1]) & tied)
+        jump = jnp.where(seen & steep, whole, 0)
     bulk = jnp.minimum(size, jnp.minimum(top - above - centre, centre - bottom - below))
     look_back = finite_or_zero(jnp.sqrt(functools.reduce(jnp.maximum, looks, jnp.zeros_like(size))))
     ranges = (jnp.where(seen, x, 0) for x in (spread, jnp.maximum(bulk, 0), above, below))
-    signs = Signs._make([seen.astype(unit.dtype), size, rounding, *ranges, whole / n, look_back])
+    signs = Signs._make([seen.astype(unit.dtype), size, rounding, *ranges, jump / n, look_back])
     return _floored(variance, signs, unit, count, n**-survey.rate)
 
 

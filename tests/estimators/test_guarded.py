@@ -158,6 +158,47 @@ def test_a_rare_jump_is_seen_among_all_points():
     assert rare.converged
 
 
+@pytest.mark.x32
+def test_a_rare_steep_ramp_counts_as_a_jump():
+    t = 1.005 / 1024
+
+    def run(key):
+        def f(u):
+            return jnp.clip((t - u[0]) * 1e7 + 0.5, 0, 1)
+
+        return jqmc.estimate(key, f, jqmc.sobol(1), 2**14)
+
+    assert coverage(trials(run, 100), t) > 0.9
+
+
+@pytest.mark.x32
+def test_equal_jumps_never_cancel_in_a_difference():
+    def run(key):
+        def f(u):
+            return u[0] < 0.37505, u[1] < 0.24995
+
+        return jqmc.estimate_function(key, f, jqmc.sobol(2), 256, function=lambda m: m[0] - m[1])
+
+    results = trials(run, 1000)
+    assert (results.interval(method="guarded")[1] - results.value).min() > 1e-4
+
+
+@pytest.mark.x32
+def test_runs_merge_one_by_one_as_they_do_at_once():
+    def f(u):
+        return u[0] + (u[0] < 0.37501)
+
+    runs = [jqmc.estimate(k, f, jqmc.sobol(1), 256, replicates=2) for k in jax.random.split(KEY, 4)]
+    one_by_one = functools.reduce(jqmc.Estimate.merge, runs)
+    np.testing.assert_allclose(one_by_one.stderr, runs[0].merge(*runs[1:]).stderr, rtol=0.01)
+
+
+@pytest.mark.x32
+def test_a_batch_of_log_means_is_diagnosed():
+    batch = trials(lambda key: jqmc.estimate_log(key, lambda u: 300 * u.sum(), jqmc.iid(3), 16), 3)
+    assert "Infinite variance" in batch.diagnose()
+
+
 @pytest.mark.x64
 def test_ties_pass_through_a_function_of_means():
     def f(u):
@@ -263,6 +304,9 @@ def scanned(step):
         (scanned(jnp.add), Continuity.CONTINUOUS),
         (scanned(lambda c, x: c + (x > 0.5)), Continuity.UNKNOWN),
         (lambda u: jnp.where(2 * u[0] < 1, u[1], 0), Continuity.UNKNOWN),
+        (lambda u: jqmc.dist.invert(u[0], jax.nn.sigmoid), Continuity.UNKNOWN),
+        (jqmc.variance.preintegrate(lambda u: u[0] - 0.3 * u[1]), Continuity.CONTINUOUS),
+        (lambda u: jnp.linalg.slogdet(jnp.diag(u - 0.3))[0], Continuity.UNKNOWN),
         (lambda u: jnp.floor(3 * u), Continuity.UNKNOWN),
         (lambda u: u[jnp.argmax(u[::-1])], Continuity.UNKNOWN),
         (lambda u: jax.lax.cond(u[0] < 0.3, jnp.sin, jnp.cos, u), Continuity.UNKNOWN),
