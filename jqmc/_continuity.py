@@ -35,7 +35,9 @@ _JAX_FUNCTIONS = names("""
 _PACKAGE = os.path.dirname(__file__)
 _SOURCES = tuple(
     os.path.join(_PACKAGE, *path.split("/"))
-    for path in ("dist/", "variance/_crossing", "variance/_quadrature", "variance/_smoothing")
+    for path in names(
+        "dist/ adapters/_fine_grid variance/_crossing variance/_quadrature variance/_smoothing"
+    )
 )
 # Discrete laws, and a user's own, which may have a gap.
 _EXCEPT = tuple(os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_invert"))

@@ -18,6 +18,7 @@ from jax import lax
 
 from jqmc._checks import is_traced
 from jqmc._jax import Graph, Step
+from jqmc.adapters._fine_grid import round_finely
 from jqmc.adapters._key_tree import Reason
 from jqmc.dist._normal import standard_normal
 
@@ -122,21 +123,11 @@ class Draw:
         """`u` on JAX's grid, whose distance from 1 keeps the samplers inside their ranges."""
         cells = 2.0 ** min(self.digits, jnp.finfo(u.dtype).nmant + 1)
         if self.digits < _FINE_DIGITS:  # its steps and its 0 are part of the law
-            return _round_down(u, cells, 0.0)
+            fixed = lax.stop_gradient(u)
+            return jnp.minimum(jnp.floor(fixed * cells), cells - 1) / cells + (u - fixed)
         # Enough stratified points are sure to reach the first cell, and log(0) would ruin the mean.
         keeps_zero = any(map(self.sources[0].is_inside, _EXPECT_ZERO))
-        return _round_finely(u, cells, 0.0 if keeps_zero else 0.5)
-
-
-def _round_down(u: jax.Array, cells: float, least: float) -> jax.Array:
-    """`u` as a whole number of cells, but at least `least` of them, with a derivative of 1."""
-    fixed = lax.stop_gradient(u)
-    return jnp.clip(jnp.floor(fixed * cells), least, cells - 1) / cells + (u - fixed)
-
-
-# With a rule, `_continuity` takes it for continuous, which it is up to rounding.
-_round_finely = jax.custom_jvp(_round_down, nondiff_argnums=(1, 2))
-_round_finely.defjvp(lambda cells, least, u, du: (_round_finely(u[0], cells, least), du[0]))
+        return round_finely(u, cells, 0.0 if keeps_zero else 0.5)
 
 
 def leading_digits(u: jax.Array, count: int) -> jax.Array:

@@ -52,6 +52,7 @@ def run_filter(matrix, n):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_filter_agrees_with_kalman_and_beats_the_bootstrap_filter():
     exact, means = kalman(MATRIX)
     result, rng = run_filter(MATRIX, 2**10), np.random.default_rng(0)

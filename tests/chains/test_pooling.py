@@ -46,6 +46,7 @@ def test_lost_replicates_count_for_zero_in_values_and_gradients():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_filters_merge_by_their_likelihoods():
     run = jax.jit(boxed)
     first, second = run(KEY, 1.0), run(jax.random.key(1), 1.0)

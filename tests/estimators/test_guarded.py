@@ -144,6 +144,7 @@ def test_a_batch_as_long_as_its_replicates_gets_each_members_interval():
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_a_rare_jump_is_seen_among_all_points():
     t = 8.04 / 2**14
 
@@ -159,6 +160,7 @@ def test_a_rare_jump_is_seen_among_all_points():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_rare_steep_ramp_counts_as_a_jump():
     t = 1.005 / 1024
 
@@ -172,6 +174,7 @@ def test_a_rare_steep_ramp_counts_as_a_jump():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_equal_jumps_never_cancel_in_a_difference():
     def run(key):
         def f(u):
@@ -230,6 +233,7 @@ def test_signs_follow_what_is_done_to_the_other_fields():
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_merged_runs_of_one_replicate_are_no_wider_than_need_be():
     def run(key):
         return jqmc.estimate(key, lambda u: jnp.exp(u.sum()), jqmc.sobol(4), 4096, replicates=1)

@@ -97,15 +97,13 @@ def test_bad_input(options, message):
         jqmc.estimate_multilevel(KEY, **{**defaults, **options})
 
 
+LEVELS = [lambda u, means, k=k: means[k] + 1e-4 * (u[0] - 0.5) for k in range(4)]
+
+
 def with_corrections(corrections, atol, **options):
     """A run whose corrections have these means, and almost no noise."""
-
-    def level(k, u, means):
-        return means[k] + 1e-4 * (u[0] - 0.5)
-
-    f = [functools.partial(level, k) for k in range(len(corrections))]
-    ps, args = [jqmc.iid(1)] * len(f), (jnp.array(corrections),)
-    return jqmc.estimate_multilevel(KEY, f, ps, atol=atol, args=args, initial_n=8, **options)
+    ps, args = [jqmc.iid(1)] * 4, (jnp.array(corrections),)
+    return jqmc.estimate_multilevel(KEY, LEVELS, ps, atol=atol, args=args, initial_n=8, **options)
 
 
 @pytest.mark.x64
@@ -115,6 +113,7 @@ def test_the_bias_follows_the_corrections():
     np.testing.assert_allclose(slow.bias, 0.064 * 0.8 / 0.2, rtol=0.01)
     growing = with_corrections([1, 0.01, 0.02, 0.04], 0.5)
     assert not growing.converged
+    assert not with_corrections([1, 0.1, 0.02, 0.019], 0.02).converged  # the last pair counts too
     fast = with_corrections([1, 0.1, 0.01, 0.001], 0.15)  # a fit is believed up to 2
     assert fast.converged and fast.n[3] == 0
     np.testing.assert_allclose(fast.bias, 0.05, rtol=0.01)

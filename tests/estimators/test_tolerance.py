@@ -37,6 +37,7 @@ def test_the_result_is_that_of_estimate_at_the_final_n_and_nothing_retraces():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_the_tolerance_is_met_in_at_least_93_percent_of_trials():
     exact = np.array([(2 * np.expm1(0.5)) ** 2, 1 / 6, 0.245, 0.3, np.exp(0.25)])
     tolerances = np.array([2e-4, 2e-4, 3e-3, 1e-3, 6e-3])
