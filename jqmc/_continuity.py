@@ -29,7 +29,7 @@ _CUT_IF_COMPLEX = names("acos acosh asin asinh atan atanh log log1p pow rsqrt sq
 # Smooth functions of JAX, whose comparisons only choose between formulas that meet.
 _JAX_FUNCTIONS = names("""
     betaln det expm hypot inv log_ndtr log_softmax logaddexp logit logsumexp ndtr ndtri sinc
-    slogdet softmax softplus solve xlog1py xlogy
+    softmax softplus solve xlog1py xlogy
 """)
 # The same holds for the quantiles of continuous laws, and for integrals over a coordinate.
 _PACKAGE = os.path.dirname(__file__)
