@@ -63,13 +63,12 @@ def tally_width(points: PointMaker) -> int:
     return 3 + PARTS * _has_parts(points)
 
 
-def _is_extreme(tally: jax.Array) -> jax.Array:
-    column = lax.broadcasted_iota(jnp.int32, tally.shape, tally.ndim - 1)
-    return (column == 1) | (column == 2)
+def _with_extremes(tally: jax.Array, extremes: jax.Array) -> jax.Array:
+    return jnp.concatenate([tally[..., :1], extremes, tally[..., 3:]], axis=-1)
 
 
 def empty_tally(zeros: jax.Array) -> jax.Array:
-    return jnp.where(_is_extreme(zeros), -jnp.inf, zeros)
+    return _with_extremes(zeros, jnp.full_like(zeros[..., 1:3], -jnp.inf))
 
 
 def tally_of_sum(total: jax.Array, points: PointMaker) -> jax.Array:
@@ -83,7 +82,7 @@ def with_extremes_of(tally: jax.Array, some: jax.Array) -> jax.Array:
     """`tally` with the extremes of some of its points, unless those cannot tell that f varies."""
     extremes = some[..., 1:3]
     varies = extremes.max(axis=0, keepdims=True).sum(axis=-1, keepdims=True) > 0
-    return tally.at[..., 1:3].set(jnp.where(varies, extremes, -jnp.inf))
+    return _with_extremes(tally, jnp.where(varies, extremes, -jnp.inf))
 
 
 class Place(NamedTuple):
@@ -113,11 +112,11 @@ class Place(NamedTuple):
 def add_to_tally(tally: jax.Array, term: jax.Array, place: Place, every_point: bool) -> jax.Array:
     term = lax.stop_gradient(term)
     extremes = _extremes(as_real(term)) if every_point else _first_extremes(as_real(term), place)
-    columns = [jnp.abs(term).sum(axis=-1, keepdims=True), extremes]
+    size = jnp.abs(term).sum(axis=-1, keepdims=True)
+    columns = [tally[..., :1] + size, jnp.maximum(tally[..., 1:3], extremes)]
     if _has_parts(place.points):
-        columns.append(_by_part(as_real(place.piece_sums(term)), place))
-    new = jnp.concatenate(columns, axis=-1)
-    return jnp.where(_is_extreme(tally), jnp.maximum(tally, new), tally + new)
+        columns.append(tally[..., 3:] + _by_part(as_real(place.piece_sums(term)), place))
+    return jnp.concatenate(columns, axis=-1)
 
 
 def _extremes(x: jax.Array) -> jax.Array:
@@ -130,8 +129,13 @@ def _first_extremes(x: jax.Array, place: Place) -> jax.Array:
     """`_extremes` among the first points of the replicate."""
     x = x[..., :_FIRST_POINTS]
     both = lax.optimization_barrier(jnp.stack([x, -x], axis=-2))
-    index = place.offset + lax.broadcasted_iota(jnp.uint32, both.shape, both.ndim - 1)
+    index = place.offset + _places_along_last_axis(both)
     return jnp.where(index < _FIRST_POINTS, both, -jnp.inf).max(axis=-1)
+
+
+def _places_along_last_axis(x: jax.Array) -> jax.Array:
+    places = lax.broadcast_to_rank(jnp.arange(x.shape[-1], dtype=jnp.uint32), x.ndim)
+    return jnp.zeros_like(x, jnp.uint32) + places  # sharded like x
 
 
 def _by_part(sums: jax.Array, place: Place) -> jax.Array:
@@ -143,7 +147,7 @@ def _by_part(sums: jax.Array, place: Place) -> jax.Array:
     each: Any = np.uint32(n // PARTS // piece)
     if place.stretches is not None:
         number, each = number + place.stretch * each * PARTS, each * place.stretches
-    part = lax.broadcasted_iota(jnp.uint32, (*sums.shape[:-1], PARTS), sums.ndim - 1)
+    part = _places_along_last_axis(jnp.concatenate([sums[..., :1]] * PARTS, axis=-1))
     terms = (jnp.where(number[k] // each == part, sums[..., k, None], 0) for k in range(pieces))
     return functools.reduce(jnp.add, terms)
 

@@ -21,7 +21,7 @@ from jqmc.dist._rules import with_jvp
 from jqmc.estimators._intervals import Confidence, guarded_reach
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, check_between, per_output
-from jqmc.estimators._signs import Signs
+from jqmc.estimators._signs import Signs, added_signs
 from jqmc.estimators._standard_error import each_survey
 from jqmc.pointsets._base import PointSet, check_point_set
 
@@ -187,6 +187,26 @@ def _half_widths(results: list[Estimate], confidence: Confidence) -> tuple[jax.A
     return jnp.stack([_entries(x.value) for x in results]), jnp.stack(reaches)
 
 
+def summed(results: Sequence[Estimate]) -> Estimate:
+    """The estimate of the sum of independent runs."""
+
+    def over_runs(field: str, combine: Callable[[Any], Any]) -> Any:
+        return jax.tree.map(lambda *each: combine(each), *(getattr(x, field) for x in results))
+
+    return Estimate(
+        over_runs("value", sum),
+        over_runs("stderr", root_of_squares),
+        over_runs("replicates", sum),
+        results[0].n,
+        signs=over_runs("signs", lambda each: added_signs(list(map(Signs.of, each))).stacked()),
+    )
+
+
+def root_of_squares(terms: Any) -> jax.Array:
+    """The root of the sum of their squares, which must not underflow."""
+    return functools.reduce(jnp.hypot, terms)
+
+
 def _flat(name: str, tolerance: Any, output: Any) -> jax.Array:
     def spread(value: Any, leaf: Any) -> jax.Array:
         try:
@@ -226,7 +246,8 @@ def _loop(
         done, means, n, reach, errors, (chosen, _) = state
         grown = jnp.where(chosen, jnp.maximum(2 * n, chunk), n)
         means = list(map(_Level.extend, levels, means, n, grown))
-        values, new_reach = _half_widths(_summaries(levels, means, grown), confidence)
+        results = _summaries(levels, means, grown)
+        values, new_reach = _half_widths(results, confidence)
         # Stopping at the first small error bar would favour those that are small by chance, so
         # one doubling is believed to halve the error at most.
         cautious = jnp.maximum(new_reach, jnp.where((n == 0)[:, None], jnp.inf, reach / 2))
@@ -235,7 +256,19 @@ def _loop(
         errors = jnp.where(chosen[:, None], cautious, errors)
         if bar is not None:
             bar.report(done + 1, after=values)
-        return done + 1, means, grown, new_reach, errors, decide(grown, values, errors)
+        # The sum is less skewed than its terms, and it is the sum's interval that must be short.
+        share = jnp.ones_like(errors[0])
+        if len(levels) > 1:
+            (together,) = _half_widths([summed(results)], confidence)[1]
+            share = jnp.where(together > 0, together / root_of_squares(new_reach), share)
+        return (
+            done + 1,
+            means,
+            grown,
+            new_reach,
+            errors,
+            decide(grown, values, errors * share[None]),
+        )
 
     means, n = list(map(_Level.nothing_yet, levels)), jnp.zeros(len(levels), jnp.int32)
     values = jnp.stack([_entries(_zeros(level.output)) for level in levels])

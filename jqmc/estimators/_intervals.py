@@ -80,8 +80,12 @@ def guarded_reach(values: Any, stderr: Any, signs: Signs, level: Confidence) -> 
     rounding = xp.maximum(rounding, float(jnp.finfo(stderr.dtype).tiny))  # XLA drops subnormals
     floor = xp.maximum(floor, xp.where(signs.size > 0, factor * rounding, 0))
 
+    # A tail matters as far as its extremes move a replicate, which among many independent points
+    # they hardly do.
+    influence = xp.minimum(quotient(3 * signs.sway, detached(stderr) * math.sqrt(count)), 1)
+
     def reach(skew: Any, tail: Any) -> Any:
-        longer = 1 + xp.minimum(_TAIL_WEIGHT * tail, _MOST_FOR_A_TAIL)
+        longer = 1 + influence * xp.minimum(_TAIL_WEIGHT * tail, _MOST_FOR_A_TAIL)
         return xp.maximum(stderr * (factor * longer + shift * skew), floor)
 
     below, above = map(reach, skews, tails)

@@ -1,6 +1,5 @@
 """Multilevel Monte Carlo and multilevel RQMC."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -17,10 +16,16 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._keys import split_key
 from jqmc._pytree import pytree, static
-from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
+from jqmc.estimators._doubling import (
+    Look,
+    check_limit,
+    check_tolerances,
+    double_until,
+    root_of_squares,
+    summed,
+)
 from jqmc.estimators._intervals import Confidence
 from jqmc.estimators._run import Run, check_between, make_run
-from jqmc.estimators._signs import Signs, added_signs
 from jqmc.estimators._statistics import quotient
 from jqmc.estimators._tolerance import AdaptiveEstimate
 from jqmc.pointsets._base import PointSet
@@ -155,25 +160,15 @@ def _estimate_multilevel(
     results, n, (met, bias), seen = double_until(
         _rule, controls, runs, limits, tolerances, controls.confidence
     )
-    corrections, errors, replicates = jax.tree.map(
-        lambda *leaves: jnp.stack(leaves),
-        *((each.value, each.stderr, each.replicates) for each in results),
-    )
-    value, replicates = jax.tree.map(lambda x: x.sum(axis=0), (corrections, replicates))
-    stderr = jax.tree.map(_norm, errors)
-    cost = runs[0].replicates * (n.astype(controls.costs.dtype) * controls.costs).sum()
-    bias = ravel_pytree(stderr)[1](bias)
-    signs = jax.tree.map(
-        lambda *each: added_signs(list(map(Signs.of, each))).stacked(), *(x.signs for x in results)
-    )
+    corrections = jax.tree.map(lambda *each: jnp.stack(each), *(x.value for x in results))
+    total = summed(results)
     return MultilevelEstimate(
-        value, stderr, replicates, n, met & seen, bias, cost, corrections, signs=signs
+        **{**vars(total), "n": n},
+        converged=met & seen,
+        bias=ravel_pytree(total.stderr)[1](bias),
+        cost=runs[0].replicates * (n.astype(controls.costs.dtype) * controls.costs).sum(),
+        corrections=corrections,
     )
-
-
-def _norm(errors: jax.Array) -> jax.Array:
-    """The root of the sum of squares over the levels, which must not underflow."""
-    return functools.reduce(jnp.hypot, errors)
 
 
 def _bias(values: jax.Array, errors: jax.Array, used: jax.Array, controls: _Controls) -> jax.Array:
@@ -205,7 +200,7 @@ def _rule(look: Look, controls: _Controls) -> tuple[jax.Array, Any]:
     used = jnp.maximum((look.n > 0).sum(), len(levels) if exact else _FIRST_LEVELS)
     used = jnp.minimum(used, len(levels))
     errors = jnp.where((levels < used)[:, None], look.errors, 0)
-    half_width = _norm(errors)
+    half_width = root_of_squares(errors)
     bias = jnp.zeros_like(half_width) if exact else _bias(look.values, errors, used, controls)
 
     unmet = ~(half_width + bias < tolerance)

@@ -12,7 +12,7 @@ from jqmc._arrays import finite_or_zero
 from jqmc.estimators._statistics import namespace, quotient
 
 _DIRECTIONS = 8
-_CARRIED = 6  # the kinds of distance that `carried_signs` moves
+_CARRIED = 7  # the kinds of distance that `carried_signs` moves
 
 
 class Signs(NamedTuple):
@@ -22,13 +22,14 @@ class Signs(NamedTuple):
     whatever picks from or batches the one does the same to the other.
     """
 
-    seen: Any  # positive if the values of f were seen; else spread, bulk, above and below are 0
+    seen: Any  # positive if the values of f were seen; else those from spread to sway are 0
     size: Any  # the mean of |f|
     rounding: Any  # the rounding error, where it is more than the epsilon of the dtype times size
     spread: Any  # the range of f within a replicate, on average
     bulk: Any  # about the distance of a typical value of f from the mean, or more
     above: Any  # how far a replicate's largest value lies below that of all, on average
     below: Any  # the same for their least values
+    sway: Any  # how far those extremes move their replicate: the larger of the two, over n
     jump: Any  # what one point may do to its replicate by lying across a jump
     look_back: Any  # the least standard deviation of a replicate that fewer points allow
 
@@ -95,6 +96,7 @@ def added_signs(terms: Sequence[Signs]) -> Signs:
     """The signs of a sum of independent estimates."""
     return Signs.of(sum(term.stacked() for term in terms))._replace(
         seen=functools.reduce(jnp.minimum, (term.seen for term in terms)),
+        sway=functools.reduce(jnp.maximum, (term.sway for term in terms)),
         jump=functools.reduce(jnp.maximum, (term.jump for term in terms)),
         look_back=functools.reduce(jnp.hypot, (term.look_back for term in terms)),
     )
@@ -111,7 +113,7 @@ def carried_signs(key: jax.Array, linear: Callable[[Any], Any], means: Any, stac
     def directions(key: jax.Array, leaf: jax.Array, mean: jax.Array) -> jax.Array:
         x = Signs.of(leaf)
         unseen = jnp.where(x.seen > 0, 0, x.size)
-        distances = jnp.stack([unseen, x.size, x.spread, x.bulk, x.above + x.below, x.jump])
+        distances = jnp.stack([unseen, x.size, x.spread, x.bulk, x.above + x.below, x.sway, x.jump])
         # Not mere signs, which would now and then cancel two equal distances in every direction.
         weights = jax.random.uniform(key, (_DIRECTIONS, 1, *x.size.shape), x.size.dtype, -1, 1)
         moves = weights / jnp.abs(weights).mean(axis=0, keepdims=True) * distances[None]
@@ -124,10 +126,12 @@ def carried_signs(key: jax.Array, linear: Callable[[Any], Any], means: Any, stac
         distances = (
             jnp.abs(moves[:-1]).reshape(_DIRECTIONS, _CARRIED, *moves.shape[1:]).mean(axis=0)
         )
-        (unseen, size, spread, bulk, ends, jump), lean = distances, moves[-1].real
+        (unseen, size, spread, bulk, ends, sway, jump), lean = distances, moves[-1].real
         above, zeros = jnp.clip((ends + lean) / 2, 0, ends), jnp.zeros_like(size)
         seen = (unseen == 0).astype(size.dtype)
-        return Signs(seen, size, zeros, spread, bulk, above, ends - above, jump, zeros).stacked()
+        return Signs(
+            seen, size, zeros, spread, bulk, above, ends - above, sway, jump, zeros
+        ).stacked()
 
     keys = jax.random.split(key, len(leaves))
     moves = list(map(directions, keys, leaves, jax.tree.leaves(means)))

@@ -70,7 +70,8 @@ def read_survey(
         jump = jnp.where(seen & steep, whole, 0)
     bulk = jnp.minimum(size, jnp.minimum(top - above - centre, centre - bottom - below))
     look_back = finite_or_zero(jnp.sqrt(functools.reduce(jnp.maximum, looks, jnp.zeros_like(size))))
-    ranges = (jnp.where(seen, x, 0) for x in (spread, jnp.maximum(bulk, 0), above, below))
+    sway = jnp.maximum(above, below) / n
+    ranges = (jnp.where(seen, x, 0) for x in (spread, jnp.maximum(bulk, 0), above, below, sway))
     signs = Signs._make([seen.astype(unit.dtype), size, rounding, *ranges, jump / n, look_back])
     return _floored(variance, signs, unit, count, n**-survey.rate)
 

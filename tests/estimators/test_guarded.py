@@ -322,3 +322,10 @@ def test_continuity_is_read_from_the_program(f, expected):
     graph, constants, _ = trace(f, jnp.zeros(3))
     replayed = trace(lambda u: graph.run([u, *constants]), jnp.zeros(3))[0]
     assert continuity(graph) == continuity(replayed) == [expected]
+
+
+@pytest.mark.x32
+def test_a_tail_that_moves_no_replicate_does_not_widen_the_interval():
+    result = jqmc.estimate(KEY, lambda u: u[0] ** -0.3, jqmc.iid(1), 2**16)
+    result = dataclasses.replace(result, replicates=result.value + jnp.linspace(-1e-3, 1e-3, 16))
+    assert result.interval(method="guarded")[1] - result.value < 1.05 * T * result.stderr
