@@ -6,6 +6,7 @@ Run it once with JAX_ENABLE_X64=1 and once without. It takes a few minutes.
 import argparse
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from coverage_studies import (
@@ -133,14 +134,12 @@ def asian_forms(u):
 
     z, variance = jqmc.dist.normal(u), jqmc.variance
     mean = SPOT * np.exp(RATE * (np.arange(1, 13) / 12 - 1)).mean()
-    return jnp.stack(
-        [
-            asian(z),
-            variance.control_variates(asian, forward, mean)(z),
-            variance.control_variates(asian, geometric_call, geometric_price(12))(z),
-            variance.mean_shift(asian, 0.0, scale=np.array([1.5] + [1.0] * 11))(u),
-        ]
-    )
+    return [
+        asian(z),
+        variance.control_variates(asian, forward, mean)(z),
+        variance.control_variates(asian, geometric_call, geometric_price(12))(z),
+        variance.mean_shift(asian, 0.0, scale=np.array([1.5] + [1.0] * 11))(u),
+    ]
 
 
 def asian():
@@ -150,16 +149,18 @@ def asian():
         def trial(key):
             options = {"replicates": replicates, "randomize": randomize}
             result = jqmc.estimate(key, f, jqmc.sobol(12), 2**14 // replicates, **options)
-            return result.value, both_intervals(result)
+            return jax.tree.map(
+                lambda *x: jnp.stack(x), *zip(result.value, *both_intervals(result), strict=True)
+            )
 
-        values, ends = repeat(trial, 1000)
+        values, *ends = repeat(trial, 1000)
         errors = np.sqrt(np.mean((np.asarray(values, np.float64) - ASIAN_PRICE) ** 2, axis=0))
         found = Coverage.of(ends, ASIAN_PRICE)
         pairs = zip(found.student, found.guarded, strict=True)
         return [[*percent(pair), f"{error:.4f}"] for pair, error in zip(pairs, errors, strict=True)]
 
     def plain(u):
-        return call(prices(jqmc.dist.normal(u), 12).mean())[None]
+        return [call(prices(jqmc.dist.normal(u), 12).mean())]
 
     header("Asian call", "Student", "Guarded", "RMS error")
     forms = run(asian_forms)

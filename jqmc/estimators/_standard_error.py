@@ -16,6 +16,7 @@ from jqmc.estimators._signs import Signs
 from jqmc.estimators._statistics import Unit, detached, error_of_mean, namespace, squared
 
 _TIED_ROUNDINGS = 2
+_TAIL_LENGTHS = 2.5
 
 
 def each_survey(surveys: Any) -> list[Survey]:
@@ -58,17 +59,19 @@ def read_survey(
     later = (whole == 0) & (off > _TIED_ROUNDINGS * rounding)
     seen = jnp.isfinite(whole) & (tied | ~later)
     spread, whole = (jnp.where(later, off * n, x) for x in (spread, whole))
+    bulk = jnp.minimum(size, jnp.minimum(top - above - centre, centre - bottom - below))
     if kind is Continuity.INDICATOR:
         spread, jump = jnp.minimum(spread, 1), jnp.ones_like(whole)
     elif kind is Continuity.UNKNOWN:
-        jump = jnp.where(seen, whole, _guessed_jump(detached(variance) == 0, centre, 1))
+        # The part of the range in which the extremes differ is a tail, which the replicates show.
+        steady = jnp.clip(whole - _TAIL_LENGTHS * (above + below), 4 * bulk, whole)
+        jump = jnp.where(seen, steady, _guessed_jump(detached(variance) == 0, centre, 1))
     else:
         # A continuous function that is flat at both ends of its range may be as steep as a jump.
         # If it rises rarely, only some replicates show the second end, but they agree.
         flat = [x <= rounding for x in (above, below)]
         steep = (flat[0] & flat[1] & (count > 1)) | ((flat[0] | flat[1]) & tied)
         jump = jnp.where(seen & steep, whole, 0)
-    bulk = jnp.minimum(size, jnp.minimum(top - above - centre, centre - bottom - below))
     look_back = finite_or_zero(jnp.sqrt(functools.reduce(jnp.maximum, looks, jnp.zeros_like(size))))
     sway = jnp.maximum(above, below) / n
     ranges = (jnp.where(seen, x, 0) for x in (spread, jnp.maximum(bulk, 0), above, below, sway))

@@ -329,3 +329,14 @@ def test_a_tail_that_moves_no_replicate_does_not_widen_the_interval():
     result = jqmc.estimate(KEY, lambda u: u[0] ** -0.3, jqmc.iid(1), 2**16)
     result = dataclasses.replace(result, replicates=result.value + jnp.linspace(-1e-3, 1e-3, 16))
     assert result.interval(method="guarded")[1] - result.value < 1.05 * T * result.stderr
+
+
+@pytest.mark.x32
+def test_a_long_tail_is_not_taken_for_the_size_of_a_jump():
+    def call(u):
+        price = jnp.exp(jqmc.dist.normal(u) @ jnp.array([0.5, 0.1, 0.05, 0.02]))
+        return jnp.where(price > 1, price - 1, 0)
+
+    results = trials(lambda key: jqmc.estimate(key, call, jqmc.sobol(4), 1024), 100)
+    student, guarded = (np.ptp(results.interval(method=x), axis=0) for x in ("student", "guarded"))
+    assert np.median(guarded / student) < 1.7
