@@ -16,7 +16,8 @@ from jqmc._engine._points import PointMaker, Seeds
 from jqmc._pytree import pytree, static
 
 PARTS = 8
-_FIRST_POINTS = 128  # a pass over all points would slow a cheap integrand by a third
+# So many points stand for a sequence. Passes over all would slow a cheap integrand by a third.
+_FIRST_POINTS = 128
 
 
 @pytree
@@ -26,7 +27,7 @@ class Survey:
     It has no derivative. A complex value stands as the sum of its two parts, except in `size`.
     """
 
-    size: Any  # the mean of |f|, which sets the rounding error
+    size: Any  # about the mean of |f|, which sets the rounding error
     low: Any = None  # the least f among the surveyed points; None, or above `high`, if not known
     high: Any = None
     parts: Any = None  # the means of equal runs of points, along a last axis, if each is balanced
@@ -43,7 +44,6 @@ class Survey:
         more = (self.low == self.high) | (self.continuity is Continuity.UNKNOWN)
         return dataclasses.replace(
             self,
-            size=self.size / 2 + other.size / 2,
             low=jnp.where(more, jnp.minimum(self.low, other.low), self.low),
             high=jnp.where(more, jnp.maximum(self.high, other.high), self.high),
             parts=parts,
@@ -111,8 +111,18 @@ class Place(NamedTuple):
 
 def add_to_tally(tally: jax.Array, term: jax.Array, place: Place, every_point: bool) -> jax.Array:
     term = lax.stop_gradient(term)
-    extremes = _extremes(as_real(term)) if every_point else _first_extremes(as_real(term), place)
-    size = jnp.abs(term).sum(axis=-1, keepdims=True)
+    first = lax.optimization_barrier(term[..., :_FIRST_POINTS])  # see `_extremes`
+    counts = place.offset + _places_along_last_axis(first) < _FIRST_POINTS
+    if every_point:
+        extremes = _extremes(as_real(term))
+    else:
+        both = [jnp.where(counts, x, -jnp.inf) for x in (as_real(first), -as_real(first))]
+        extremes = jnp.stack(both, axis=-2).max(axis=-1)
+    if place.points.outline._one_size:
+        size = jnp.abs(term).sum(axis=-1, keepdims=True)
+    else:
+        weight = max(place.points.n / _FIRST_POINTS, 1.0)
+        size = weight * jnp.where(counts, jnp.abs(first), 0).sum(axis=-1, keepdims=True)
     columns = [tally[..., :1] + size, jnp.maximum(tally[..., 1:3], extremes)]
     if _has_parts(place.points):
         columns.append(tally[..., 3:] + _by_part(as_real(place.piece_sums(term)), place))
@@ -123,14 +133,6 @@ def _extremes(x: jax.Array) -> jax.Array:
     """The largest of x and of -x."""
     x = lax.optimization_barrier(x)  # XLA would take seconds to fold the reduction of a constant
     return jnp.stack([x.max(axis=-1), -x.min(axis=-1)], axis=-1)
-
-
-def _first_extremes(x: jax.Array, place: Place) -> jax.Array:
-    """`_extremes` among the first points of the replicate."""
-    x = x[..., :_FIRST_POINTS]
-    both = lax.optimization_barrier(jnp.stack([x, -x], axis=-2))
-    index = place.offset + _places_along_last_axis(both)
-    return jnp.where(index < _FIRST_POINTS, both, -jnp.inf).max(axis=-1)
 
 
 def _places_along_last_axis(x: jax.Array) -> jax.Array:

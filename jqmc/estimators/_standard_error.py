@@ -30,7 +30,8 @@ def read_survey(
 
     n is a float, and may be traced.
     """
-    size, count, kind = detached(survey.size).real, len(values), survey.continuity
+    count, kind = len(values), survey.continuity
+    size = detached(namespace(values).maximum(survey.size.real, abs(values)))
     epsilon = max(float(jnp.finfo(dtype).eps), float(jnp.finfo(values.dtype).eps))
     if survey.low is None:
         equal = (values == values[:1]).all(axis=0)
