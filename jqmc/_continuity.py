@@ -31,14 +31,13 @@ _JAX_FUNCTIONS = names("""
     betaln det expm hypot inv log_ndtr log_softmax logaddexp logit logsumexp ndtr ndtri sinc
     softmax softplus solve xlog1py xlogy
 """)
-# The same holds for the quantiles of continuous laws, and for integrals over a coordinate.
+# The same holds for the quantiles of continuous laws, weights, and integrals over a coordinate.
 _PACKAGE = os.path.dirname(__file__)
-_SOURCES = tuple(
-    os.path.join(_PACKAGE, *path.split("/"))
-    for path in names(
-        "dist/ adapters/_fine_grid variance/_crossing variance/_quadrature variance/_smoothing"
-    )
-)
+_PATHS = names("""
+    adapters/_fine_grid dist/ estimators/_log variance/_crossing variance/_quadrature
+    variance/_smoothing
+""")
+_SOURCES = tuple(os.path.join(_PACKAGE, *path.split("/")) for path in _PATHS)
 # Discrete laws, and a user's own, which may have a gap.
 _EXCEPT = tuple(os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_invert"))
 

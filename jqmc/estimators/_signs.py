@@ -41,7 +41,8 @@ class Signs(NamedTuple):
     def of_size(cls, size: Any, epsilon: float = 0) -> "Signs":
         """Where nothing is known but the rounding error."""
         zeros = namespace(size).zeros_like(size)
-        return cls(zeros, size, epsilon * size, *[zeros] * (len(cls._fields) - 3))
+        rounding = epsilon * size if epsilon else zeros  # the size may be infinite
+        return cls(zeros, size, rounding, *[zeros] * (len(cls._fields) - 3))
 
     def stacked(self) -> Any:
         return namespace(*self).stack(self)

@@ -68,6 +68,7 @@ def test_no_estimator_spends_a_spare_or_repeated_point(run, evaluations):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_run_to_a_tolerance_starts_small_even_inside_another_function():
     f, seen = logged(lambda u: math.exp(u[0] * u[1]))
     result = jqmc.estimate_to_tolerance(KEY, lambda u: 2 * f(u), jqmc.sobol(2), atol=0.02)
@@ -102,6 +103,7 @@ def test_an_exception_arrives_with_its_point(vectorized):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_derivative_is_refused_only_where_it_is_needed():
     f = jqmc.from_numpy(lambda u, a: a * u[0])
 

@@ -261,6 +261,7 @@ def test_traces_inside_the_users_shard_map():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_every_sort_lowers_for_accelerators_with_its_gradient():
     def vega(volatility):
         model = models.asian_chain(volatility=volatility)

@@ -74,6 +74,7 @@ def test_gradient_of_the_filter_is_the_score():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_filter_with_weights_of_zero():
     def log_weight(limit, x, j):
         return jnp.where(x < limit, 0, -jnp.inf)

@@ -25,6 +25,7 @@ def boxed(key, slope, replicates=16):
     return chains.particle_filter(key, chain, log_weight, 8, replicates=replicates)
 
 
+@pytest.mark.slow
 def test_lost_replicates_count_for_zero_in_values_and_gradients():
     def values(slope):
         result = boxed(KEY, slope, 256)

@@ -84,6 +84,7 @@ def test_an_event_never_seen_gets_the_rule_of_three():
 
 @pytest.mark.x32
 @pytest.mark.parametrize("count", [1, 8])
+@pytest.mark.slow
 def test_deltas_are_guarded_in_either_mode(count):
     def put(u, shifts):
         return jnp.maximum(0.5 + 0.04 / 256 - u[0] - shifts, 0).sum() + (shifts * u[0]).sum()
@@ -187,6 +188,7 @@ def test_equal_jumps_never_cancel_in_a_difference():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_runs_merge_one_by_one_as_they_do_at_once():
     def f(u):
         return u[0] + (u[0] < 0.37501)
@@ -197,6 +199,7 @@ def test_runs_merge_one_by_one_as_they_do_at_once():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_batch_of_log_means_is_diagnosed():
     batch = trials(lambda key: jqmc.estimate_log(key, lambda u: 300 * u.sum(), jqmc.iid(3), 16), 3)
     assert "Infinite variance" in batch.diagnose()
@@ -244,6 +247,7 @@ def test_merged_runs_of_one_replicate_are_no_wider_than_need_be():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_diagnose_names_what_is_wrong_and_where():
     def f(u):
         z = jqmc.dist.normal(u[0])
@@ -332,6 +336,7 @@ def test_a_tail_that_moves_no_replicate_does_not_widen_the_interval():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_long_tail_is_not_taken_for_the_size_of_a_jump():
     def call(u):
         price = jnp.exp(jqmc.dist.normal(u) @ jnp.array([0.5, 0.1, 0.05, 0.02]))

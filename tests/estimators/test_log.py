@@ -43,6 +43,7 @@ def test_diagnose_tells_a_collapse_from_a_smooth_mean_and_from_rounding():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_weights_that_one_point_carries_leave_an_error_bar():
     def proposal(u, s):
         z = jqmc.dist.normal(u)

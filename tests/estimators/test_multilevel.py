@@ -129,6 +129,7 @@ def test_a_given_decay_yields_to_the_corrections():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_correction_that_may_jump_but_was_never_seen_to_gets_more_points():
     f = [lambda u: 100.0 * (u[0] < 0.5), lambda u: 100.0 * (jnp.abs(u[0] - 0.3) < 2e-4)]
     result = jqmc.estimate_multilevel(

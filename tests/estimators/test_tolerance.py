@@ -170,6 +170,7 @@ def test_equal_replicates_do_not_end_a_run_on_a_step():
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_an_integrand_that_was_constant_on_every_point_is_reported():
     def disc(u):
         return (((u - 0.4) ** 2).sum() < 3e-4**2) / (np.pi * 3e-4**2)
