@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jqmc import adapters, estimators, pointsets, randomize
-from jqmc._checks import BalanceWarning
+from jqmc._checks import BalanceWarning, GradientWarning
 from jqmc.adapters import *  # noqa: F403
 from jqmc.estimators import *  # noqa: F403
 from jqmc.pointsets import *  # noqa: F403
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jqmc import variance as variance
 
 __version__ = "0.1.0"
-__all__ = ["BalanceWarning", "randomize", "sample"]
+__all__ = ["BalanceWarning", "GradientWarning", "randomize", "sample"]
 __all__ += pointsets.__all__
 __all__ += estimators.__all__
 __all__ += adapters.__all__

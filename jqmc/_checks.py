@@ -27,6 +27,16 @@ class BalanceWarning(UserWarning):
     """
 
 
+class GradientWarning(UserWarning):
+    """A derivative misses a jump of the integrand, so it is wrong whatever its error bar says.
+
+    Examples:
+        >>> import warnings, jqmc
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jqmc.GradientWarning)
+    """
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep inside jqmc and JAX the cause was found."""
     inside = tuple(os.path.dirname(file) + os.sep for file in (__file__, jax.__file__))

@@ -9,10 +9,11 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jqmc import paths
+from jqmc import dist, paths
 from jqmc._pytree import pytree
 from jqmc.models._model import CORRELATION, NONNEGATIVE, POSITIVE, REAL, Parametric
 from jqmc.models._payoffs import Asian, Basket, European, Lookback, Struck
+from jqmc.models._steps import Steps
 from jqmc.paths._checks import check_correlation
 from jqmc.paths._constructions import gaps
 
@@ -28,7 +29,10 @@ class Dynamics(Parametric):
     def _dim(self, dates: np.ndarray) -> int:
         raise NotImplementedError
 
-    def _prices(self, z: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
+    def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
+        raise NotImplementedError
+
+    def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
         raise NotImplementedError
 
     def _expected(self, payoff: Struck, dates: np.ndarray, maturity: Any) -> jax.Array | None:
@@ -82,10 +86,10 @@ class BlackScholes(Dynamics):
     def _dim(self, dates: np.ndarray) -> int:
         return len(dates) * max(self._assets, default=1)
 
-    def _prices(self, z: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
+    def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
         # Time is measured in maturities, so that the construction's matrix is a constant.
         return paths.gbm(
-            z,
+            dist.normal(u),
             dates,
             s0=self.s0,
             drift=(self.rate - self.dividend) * maturity,

@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from scipy.special import roots_sh_legendre
 
+from jqmc import dist
 from jqmc._checks import check_int
 from jqmc._pytree import pytree, static
 from jqmc.models._dynamics import Dynamics, black
@@ -55,8 +56,8 @@ class Heston(Dynamics):
     def _dim(self, dates: np.ndarray) -> int:
         return 2 * int(self._counts(dates).sum())
 
-    def _prices(self, z: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
-        counts = self._counts(dates)
+    def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
+        z, counts = dist.normal(u), self._counts(dates)
         widths = np.repeat(gaps(dates) / counts.clip(1), counts)
         motions = independent_motions(z, np.cumsum(widths), method)
         normals = increments(motions) * jnp.asarray(widths[None, :] ** -0.5, z.dtype)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jqmc import dist
 from jqmc._checks import check_choice, check_int, is_traced
 from jqmc._pytree import pytree, static
 from jqmc.chains._functions import as_node
@@ -38,8 +37,7 @@ class Option(Model):
         return self._at(Option._prices, u, params)
 
     def _prices(self, u: jax.Array) -> jax.Array:
-        z = dist.normal(u)
-        return self.dynamics._prices(z, np.array(self.dates), self.maturity, self.method)
+        return self.dynamics._prices(u, np.array(self.dates), self.maturity, self.method)
 
     def _discount(self, amounts: Any) -> Any:
         factor = jnp.exp(-self.dynamics.rate * self.maturity)
