@@ -18,6 +18,7 @@ from jqmc._pytree import pytree, static
 from jqmc.models._dynamics import Dynamics, black
 from jqmc.models._model import CORRELATION, NONNEGATIVE, POSITIVE, REAL
 from jqmc.models._payoffs import European, Struck
+from jqmc.models._steps import Steps
 from jqmc.paths._brownian import increments, independent_motions
 from jqmc.paths._constructions import gaps, safe_sqrt
 from jqmc.paths._processes import mean_decay
@@ -57,19 +58,33 @@ class Heston(Dynamics):
         return 2 * int(self._counts(dates).sum())
 
     def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
+        means, variances, normals, _ = self._moments(u, dates, maturity, method)
+        logs = jnp.cumsum(means + safe_sqrt(variances, jnp) * normals)
+        return self.s0 * jnp.exp(jnp.pad(logs, (1, 0))[np.cumsum(self._counts(dates))])
+
+    def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
+        means, variances, normals, widths = self._moments(u, dates, maturity, method)
+        owners = np.repeat(np.arange(len(dates)), self._counts(dates))
+        member = np.arange(len(dates))[:, None] == owners
+        shares = np.sqrt(member * widths / gaps(dates)[owners])
+        member, shares = (jnp.asarray(x, u.dtype) for x in (member, shares))
+        deviation = safe_sqrt(member @ variances, jnp)
+        return Steps(member @ means, deviation, shares @ normals, jnp.ones((), u.dtype))
+
+    def _moments(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Any:
         z, counts = dist.normal(u), self._counts(dates)
         widths = np.repeat(gaps(dates) / counts.clip(1), counts)
         motions = independent_motions(z, np.cumsum(widths), method)
         normals = increments(motions) * jnp.asarray(widths[None, :] ** -0.5, z.dtype)
         # With time measured in maturities, no product overflows in the user's unit of time.
         model = dataclasses.replace(self, **{x: getattr(self, x) * maturity for x in _PER_TIME})
-        dt, start = jnp.asarray(widths, z.dtype), jnp.zeros((), z.dtype)
-        inputs = (dt, mean_decay(model.kappa * dt), normals[0], normals[1])
-        _, logs = lax.scan(model._step, (start, model.v0), inputs)
-        return self.s0 * jnp.exp(jnp.append(start, logs)[np.cumsum(counts)])
+        dt = jnp.asarray(widths, z.dtype)
+        inputs = (dt, mean_decay(model.kappa * dt), normals[1])
+        _, (means, variances) = lax.scan(model._step, model.v0, inputs)
+        return means, variances, normals[0], widths
 
-    def _step(self, state: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:
-        (log_return, v), (dt, decay, z_price, z_variance) = state, inputs
+    def _step(self, v: jax.Array, inputs: tuple[Any, ...]) -> tuple[jax.Array, Any]:
+        dt, decay, z_variance = inputs
         reverted = self.kappa * dt * decay  # 1 - exp(-kappa dt)
         mean = v + (self.theta - v) * reverted
         variance = self.sigma**2 * dt * decay * (v * (1 - reverted) + self.theta * reverted / 2)
@@ -78,9 +93,8 @@ class Heston(Dynamics):
         # The trapezoid rule is applied to the surprise alone, so nothing grows as sigma shrinks.
         integral = dt * (self.theta + (v - self.theta) * decay + surprise / 2)
         shared = self.rho / self.sigma * (1 + self.kappa * dt / 2) * surprise
-        own = safe_sqrt((1 - self.rho**2) * integral, jnp) * z_price
-        log_return += (self.rate - self.dividend) * dt - integral / 2 + shared + own
-        return (log_return, jnp.maximum(mean + surprise, 0)), log_return
+        drift = (self.rate - self.dividend) * dt - integral / 2 + shared
+        return jnp.maximum(mean + surprise, 0), (drift, (1 - self.rho**2) * integral)
 
     def _expected(self, payoff: Struck, dates: np.ndarray, maturity: Any) -> jax.Array | None:
         if not isinstance(payoff, European):
