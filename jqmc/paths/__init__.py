@@ -1,6 +1,7 @@
 """Stochastic processes, as functions of standard normals."""
 
-from jqmc.paths._brownian import brownian, gbm
+from jqmc.paths._brownian import brownian
+from jqmc.paths._gbm import gbm
 from jqmc.paths._processes import ornstein_uhlenbeck
 from jqmc.paths._schemes import euler, milstein
 

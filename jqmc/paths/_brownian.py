@@ -1,4 +1,4 @@
-"""Brownian motion and geometric Brownian motion, of one asset or of several."""
+"""Brownian motions, one or several, independent or correlated."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ from jqmc._checks import as_float, check_choice, is_traced
 from jqmc.dist._cholesky import cholesky_factor
 from jqmc.dist._factors import reproduces
 from jqmc.dist._principal import principal_factor
-from jqmc.paths._checks import check_correlation, check_parameter, check_times, count_motions
-from jqmc.paths._constructions import MATRICES, dense_path, path_matrix
+from jqmc.paths._checks import check_correlation, check_times, count_motions
+from jqmc.paths._constructions import MATRICES, dense_path, gaps, path_matrix
 from jqmc.paths._long import bridge_path, sequential_path
 
 
@@ -48,52 +48,6 @@ def brownian(
     return motion(as_float("z", z), check_times(times), correlation, method)
 
 
-def gbm(
-    z: ArrayLike,
-    times: ArrayLike,
-    *,
-    s0: ArrayLike,
-    drift: ArrayLike,
-    volatility: ArrayLike,
-    correlation: ArrayLike | None = None,
-    method: str = "bridge",
-) -> jax.Array:
-    """Geometric Brownian motion: S(t) = s0 exp((drift - volatility² / 2) t + volatility W(t)).
-
-    Given a correlation there are m assets, and each of `s0`, `drift` and `volatility` is a
-    scalar or has shape (m,). Otherwise they are scalars.
-
-    Args:
-        z: As for `brownian`.
-        times: As for `brownian`.
-        s0: The value at time 0.
-        drift: The growth rate of the mean.
-        volatility: A negative one gives NaN.
-        correlation: As for `brownian`.
-        method: As for `brownian`.
-
-    Returns:
-        The path, of shape (..., d), or (..., m, d) given a correlation, with the dtype of `z`.
-
-    Examples:
-        >>> import jax.numpy as jnp, jqmc
-        >>> jqmc.paths.gbm(jnp.zeros(2), [1, 2], s0=100, drift=0.125, volatility=0.5).tolist()
-        [100.0, 100.0]
-    """
-    check_choice("method", method, MATRICES)
-    z, times = as_float("z", z), check_times(times)
-    assets = count_motions(z, times, correlation)
-    s0, drift, volatility = (
-        check_parameter(name, value, assets, z.dtype)
-        for name, value in (("s0", s0), ("drift", drift), ("volatility", volatility))
-    )
-    with jax.numpy_rank_promotion("allow"):
-        s0 *= jnp.where(volatility >= 0, 1.0, jnp.nan)  # outside exp, which can lose a constant NaN
-        trend = (drift - volatility**2 / 2) * jnp.asarray(times, z.dtype)
-        path = motion(z, times, correlation, method)
-        return s0 * jnp.exp(jnp.broadcast_to(trend, path.shape) + volatility * path)
-
-
 def motion(z: jax.Array, times: Any, correlation: Any, method: str) -> jax.Array:
     """`brownian` for checked times and method."""
     motions = count_motions(z, times, correlation)
@@ -104,13 +58,13 @@ def motion(z: jax.Array, times: Any, correlation: Any, method: str) -> jax.Array
         factor = principal_factor(jnp.asarray(matrix))
         z = z[..., _variance_ranks(path_matrix(times, method), factor)]
     else:
-        factor = _mixing(matrix)
+        factor = mixing(matrix)
     factor = (factor * validity).astype(z.dtype)
     paths = independent_motions(z, times, method)
     return jnp.moveaxis(jnp.tensordot(factor, paths, (1, -2), precision="highest"), 0, -2)
 
 
-def _mixing(matrix: Any) -> jax.Array:
+def mixing(matrix: Any) -> jax.Array:
     """The Cholesky factor; or the principal one, if a tiny pivot has magnified the rounding."""
     correlation = jnp.asarray(matrix)
     # The second factor is slow to compile, so it is left out where no pivot can be tiny.
@@ -129,6 +83,18 @@ def independent_motions(z: jax.Array, times: Any, method: str) -> jax.Array:
 
 def increments(path: jax.Array) -> jax.Array:
     return jnp.diff(path, prepend=jnp.zeros_like(path[..., :1]))
+
+
+def standardized(path: jax.Array, times: Any) -> jax.Array:
+    """A Brownian path's increments over their deviations; 0 for a first time of 0."""
+    lengths = jnp.asarray(gaps(times), path.dtype)
+    with jax.numpy_rank_promotion("allow"):
+        return increments(path) / jnp.sqrt(jnp.where(lengths > 0, lengths, 1))
+
+
+def step_normals(z: jax.Array, times: Any, method: str) -> jax.Array:
+    """One motion's standardized increments, of shape (..., d)."""
+    return z if method == "sequential" else standardized(_construct(z, times, method), times)
 
 
 def _variance_ranks(in_time: Any, across: jax.Array) -> jax.Array:

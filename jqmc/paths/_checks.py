@@ -24,25 +24,26 @@ def host_or_traced(name: str, value: Any) -> Any:
     return array.astype(np.float64)
 
 
-def check_times(times: Any) -> Any:
+def check_times(times: Any, name: str = "times") -> Any:
     """Return float64 NumPy times if they are known; otherwise traced ones, NaN if invalid."""
-    times = host_or_traced("times", times)
+    times = host_or_traced(name, times)
     if times.ndim != 1 or times.size == 0:
-        raise ValueError(f"times must have shape (d,) with d at least 1, got shape {times.shape}.")
+        raise ValueError(f"{name} must have shape (d,) with d at least 1, got shape {times.shape}.")
     valid = (times[0] >= 0) & (times[1:] > times[:-1]).all() & (times[-1] < np.inf)
     if is_traced(times):
         return times * jnp.where(valid, 1.0, jnp.nan)
     if not valid:
-        raise ValueError(f"times must be finite, strictly increasing and not negative: {times}.")
+        raise ValueError(f"{name} must be finite, strictly increasing and not negative: {times}.")
     return times
 
 
-def check_normals(z: jax.Array, times: Any, motions: int) -> None:
+def check_normals(z: jax.Array, times: Any, motions: int, reason: str = "") -> None:
+    """`reason` is a sentence that says where the number of motions comes from."""
     if z.shape[-1:] != (motions * len(times),):
         each = "one normal" if motions == 1 else f"{motions} normals"
         raise ValueError(
-            f"z must have {each} for each of the {len(times)} times on its last axis, "
-            f"got shape {z.shape}. Use a point set of dimension {motions * len(times)}."
+            f"z must have {each} for each of the {len(times)} times on its last axis, got shape "
+            f"{z.shape}. Use a point set of dimension {motions * len(times)}. {reason}".strip()
         )
 
 
@@ -52,19 +53,30 @@ def count_motions(z: jax.Array, times: Any, correlation: Any) -> int | None:
         check_normals(z, times, 1)
         return None
     shape = host_or_traced("correlation", correlation).shape
-    motions = shape[0] if shape else max(1, sum(z.shape[-1:]) // len(times))
-    check_normals(z, times, motions)
+    if shape:
+        check_square(shape, shape[0])
+        check_normals(z, times, shape[0], f"The correlation is that of {shape[0]} motions.")
+        return shape[0]
+    motions, spare = divmod(sum(z.shape[-1:]), len(times))
+    if spare or not motions:
+        raise ValueError(
+            f"z must have one normal for each motion and each of the {len(times)} times on its "
+            f"last axis, got shape {z.shape}. Use a point set of dimension motions * {len(times)}."
+        )
     return motions
+
+
+def check_square(shape: tuple[int, ...], motions: int) -> None:
+    if shape not in ((), (motions, motions)):
+        raise ValueError(
+            f"correlation must be a scalar or of shape ({motions}, {motions}), got shape {shape}."
+        )
 
 
 def check_correlation(correlation: Any, motions: int) -> tuple[Any, Any]:
     """Return the matrix, in NumPy if known, and 1, or NaN if a traced one is invalid."""
     given = host_or_traced("correlation", correlation)
-    if given.shape not in ((), (motions, motions)):
-        raise ValueError(
-            f"correlation must be a scalar or of shape ({motions}, {motions}), "
-            f"got shape {given.shape}."
-        )
+    check_square(given.shape, motions)
     xp, diagonal = namespace(given), np.eye(motions, dtype=bool)
     matrix = given if given.ndim else xp.where(diagonal, 1, given)
     fixed = jax.lax.stop_gradient(matrix) if is_traced(matrix) else matrix
@@ -79,16 +91,10 @@ def check_correlation(correlation: Any, motions: int) -> tuple[Any, Any]:
     return (matrix + matrix.T) / 2, jnp.where(valid, 1.0, jnp.nan)
 
 
-def check_parameter(name: str, value: ArrayLike, motions: int | None, dtype: Any) -> jax.Array:
-    """Return a scalar, or a column of shape (motions, 1) that broadcasts against the paths."""
+def check_scalar(name: str, value: ArrayLike, dtype: Any) -> jax.Array:
     array = as_float(name, value).astype(dtype)
-    if array.shape == ():
-        return array
-    if motions is None:
+    if array.shape != ():
         raise ValueError(
-            f"{name} must be a scalar, got shape {array.shape}. "
-            "For several paths pass a correlation, or use jax.vmap."
+            f"{name} must be a scalar, got shape {array.shape}. Use jax.vmap for several values."
         )
-    if array.shape != (motions,):
-        raise ValueError(f"{name} must be a scalar or of shape ({motions},), got {array.shape}.")
-    return array[:, None]
+    return array

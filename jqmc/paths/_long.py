@@ -28,10 +28,10 @@ def sequential_path(z: jax.Array, times: Any) -> jax.Array:
     if len(times) <= _DENSE_STEPS:
         return dense_path(z, times, "sequential")
     deviations = jnp.asarray(step_deviations(times, namespace(times)), z.dtype)
-    return _running_sum(z * jnp.broadcast_to(deviations + spoiled(times, z.dtype), z.shape))
+    return running_sum(z * jnp.broadcast_to(deviations + spoiled(times, z.dtype), z.shape))
 
 
-def _running_sum(x: jax.Array) -> jax.Array:
+def running_sum(x: jax.Array) -> jax.Array:
     """`cumsum` along the last axis, which on the CPU takes half as long this way."""
     *batch, steps = x.shape
     width = steps if steps <= _DENSE_STEPS else _SPAN
@@ -40,7 +40,7 @@ def _running_sum(x: jax.Array) -> jax.Array:
     sums = jnp.tensordot(jnp.tri(width, dtype=x.dtype), spans, (1, -1), precision="highest")
     if steps > width:
         earlier = jnp.concatenate([jnp.zeros_like(sums[-1, ..., :1]), sums[-1, ..., :-1]], axis=-1)
-        sums += _running_sum(earlier)[None]
+        sums += running_sum(earlier)[None]
     return jnp.moveaxis(sums, 0, -1).reshape(padded.shape)[..., :steps]
 
 

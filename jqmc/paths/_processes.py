@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jqmc._checks import as_float, check_choice
 from jqmc.paths._brownian import increments, motion
-from jqmc.paths._checks import check_parameter, check_times
+from jqmc.paths._checks import check_scalar, check_times
 from jqmc.paths._constructions import MATRICES, gaps
 
 
@@ -49,7 +49,7 @@ def ornstein_uhlenbeck(
     z, times = as_float("z", z), check_times(times)
     given = {"x0": x0, "reversion": reversion, "mean": mean, "volatility": volatility}
     x0, reversion, mean, volatility = (
-        check_parameter(name, value, None, z.dtype) for name, value in given.items()
+        check_scalar(name, value, z.dtype) for name, value in given.items()
     )
     decays = reversion * jnp.asarray(gaps(times), z.dtype)
     scales = volatility * jnp.where(volatility >= 0, 1.0, jnp.nan)

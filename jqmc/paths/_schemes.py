@@ -101,7 +101,8 @@ def _solve(
     starts = jnp.concatenate([jnp.zeros(1, z.dtype), jnp.asarray(times[:-1], z.dtype)])
 
     motions = jax.eval_shape(b, starts[0], state).shape[-1]
-    check_normals(z, times, motions)
+    reason = f"The state of shape {x0.shape} and its diffusion take {motions} motions."
+    check_normals(z, times, motions, reason if motions > 1 else "")
     if correlation is None:
         rho, paths = jnp.eye(motions), independent_motions(z, times, method)
     else:
