@@ -7,8 +7,9 @@ from jqmc.variance._likelihood_ratio import likelihood_ratio
 from jqmc.variance._moments import estimate_matched
 from jqmc.variance._rejection import acceptance_rejection, russian_roulette
 from jqmc.variance._rotation import active_subspace, rotate
-from jqmc.variance._smoothing import one_step_survival, preintegrate
+from jqmc.variance._smoothing import preintegrate
 from jqmc.variance._strata import estimate_stratified
+from jqmc.variance._survival import one_step_survival
 from jqmc.variance._tune import tune
 
 __all__ = [

@@ -55,6 +55,10 @@ def inside_cube(u: jax.Array) -> jax.Array:
     return jnp.where(u < edge, edge, jnp.where(u > 1 - edge, 1 - edge, u))
 
 
+def inserted(u: jax.Array, axis: int, t: jax.Array) -> jax.Array:
+    return jnp.concatenate([u[:axis], t[None], u[axis:]])
+
+
 def to_uniform(z: jax.Array) -> jax.Array:
     return inside_cube(normal_cdf(z))
 

@@ -1,17 +1,16 @@
-"""Integrating a jump away: over one coordinate, or at each step of a path."""
+"""Integrating a jump away over one coordinate."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, check_int
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_wrapped
-from jqmc.variance._crossing import inside_cube, normal_cdf, positive_interval
+from jqmc.variance._crossing import inserted, positive_interval
 from jqmc.variance._importance import weighted
 from jqmc.variance._quadrature import conditional_mean, hashed_uniform
 
@@ -77,7 +76,7 @@ class Preintegrated:
         u = u.astype(jnp.float32) if u.dtype.itemsize < 4 else u  # too coarse for the rule
 
         def at(t: jax.Array, function: Any) -> Any:
-            return call_wrapped(function, _inserted(u, self.axis, t), *args)
+            return call_wrapped(function, inserted(u, self.axis, t), *args)
 
         shift = hashed_uniform(u)
         interval = positive_interval(lambda t: at(t, self.threshold), shift)
@@ -87,88 +86,3 @@ class Preintegrated:
             lambda t: as_summable(at(t, self.payoff), u.dtype), interval, self.nodes, shift
         )
         return weighted(mean, interval.chance, interval.empty)
-
-
-def _inserted(u: jax.Array, axis: int, t: jax.Array) -> jax.Array:
-    return jnp.concatenate([u[:axis], t[None], u[axis:]])
-
-
-def one_step_survival(
-    init: Any,
-    step: Callable[..., Any],
-    threshold: Callable[..., Any],
-    payoff: Callable[..., Any] | None = None,
-    *,
-    steps: int,
-    axis: int = 0,
-) -> Callable[..., Any]:
-    """An integrand for E[payoff(last state) 1[threshold > 0 after every step]], with no jump.
-
-    Each step is drawn given that it survives, and the payoff is weighted by the chances of that
-    (Glasserman and Staum's method). Those come from the root search of `preintegrate`, so any
-    step will do. Pathwise derivatives are unbiased; second derivatives need a payoff with no
-    kink, so make a strike one more threshold at the last step. The integrand takes `steps * k`
-    uniforms, of which each step gets the next k.
-
-    Args:
-        init: The first state, any pytree of arrays; or a function `init(*args)` for it. It is
-            not tested against the threshold.
-        step: A function `step(state, u, j, *args)` that returns the next state, for `u` of shape
-            (k,) and j from 0.
-        threshold: A function `threshold(state, j, *args)` of the state after step j. It returns
-            a number that is monotone in that step's `u[axis]`, or several, as for two barriers.
-            An infinite one sets no limit.
-        payoff: A function `payoff(state, *args)` that returns any pytree. By default 1.
-        steps: The number of steps.
-        axis: Which of a step's uniforms is drawn conditionally.
-
-    Examples:
-        >>> import jax, jqmc
-        >>> stays_positive = jqmc.variance.one_step_survival(
-        ...     0.0, lambda x, u, j: x + jqmc.dist.normal(u[0]), lambda x, j: x, steps=2)
-        >>> round(float(jax.jit(stays_positive)(jax.numpy.array([0.5, 0.9]))), 3)  # 1/2 × 3/4
-        0.375
-    """
-    check_callable("step", step, "step(state, u, j, *args)")
-    check_callable("threshold", threshold, "threshold(state, j, *args)")
-    if payoff is not None:
-        check_callable("payoff", payoff, "payoff(state, *args)")
-    steps, axis = check_int("steps", steps), check_int("axis", axis, low=0)
-    return Surviving(init, step, threshold, payoff, steps, axis)
-
-
-@pytree
-class Surviving:
-    init: Any
-    step: Any
-    threshold: Any
-    payoff: Any
-    steps: int = static()
-    axis: int = static()
-
-    def __call__(self, u: jax.Array, *args: Any) -> Any:
-        u = as_float("u", u)
-        if u.ndim != 1 or len(u) % self.steps or len(u) // self.steps <= self.axis:
-            raise ValueError(
-                f"u must have shape (steps * k,) with steps={self.steps} and k above "
-                f"axis={self.axis}, got {u.shape}."
-            )
-
-        def advance(state: Any, inputs: Any) -> tuple[Any, jax.Array]:
-            own, j = inputs
-            others, free = jnp.delete(own, self.axis), own[self.axis]
-
-            def moved(t: jax.Array) -> Any:
-                return self.step(state, _inserted(others, self.axis, t), j, *args)
-
-            interval = positive_interval(lambda t: self.threshold(moved(t), j, *args), free)
-            surviving = inside_cube(normal_cdf(interval.low) + free * interval.chance)
-            return moved(jnp.where(interval.empty, free, surviving)), interval.chance
-
-        first = self.init(*args) if callable(self.init) else self.init
-        inputs = (u.reshape(self.steps, -1), jnp.arange(self.steps))
-        last, chances = lax.scan(advance, first, inputs)
-        weight = jnp.where((chances == 0).any(), 0, chances.prod())  # a dead path may go on to NaN
-        if self.payoff is None:
-            return weight
-        return weighted(as_summable(self.payoff(last, *args), u.dtype), weight, weight == 0)
