@@ -31,9 +31,12 @@ class GradientWarning(UserWarning):
     """A derivative misses a jump of the integrand, so it is wrong whatever its error bar says.
 
     Examples:
-        >>> import warnings, jqmc
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", jqmc.GradientWarning)
+        >>> import warnings, jax, jqmc
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = jqmc.sensitivities(
+        ...         jax.random.key(0), lambda u, p: u[0] < p, jqmc.iid(1), 8, params=0.5)
+        >>> print(caught[0].message)
+        A derivative of f is 0 by construction: it depends on params only through a comparison ...
     """
 
 

@@ -17,6 +17,7 @@ from jqmc._engine._options import Options
 from jqmc._engine._points import Sample, Seeds, split_sample
 from jqmc._engine._survey import Survey, in_own_row, read_tally, tally_of_sum, with_extremes_of
 from jqmc._engine._task import Arrays, Role
+from jqmc._engine._zero_derivatives import Suspects
 from jqmc._jax import like, trace, vary_over, varying_axes
 from jqmc._staging import Staged
 
@@ -35,11 +36,12 @@ class _Found(NamedTuple):
 
 
 def replicate_means(
-    f: Callable[[jax.Array], Any], sample: Sample, options: Options
+    f: Callable[[jax.Array], Any], sample: Sample, options: Options, named: Any = None
 ) -> tuple[Any, Any]:
     """The means of f(u) over the sample, with a leading axis for the replicates.
 
     `f` may close over traced values. The second result has a `Survey` in place of each mean.
+    A warning about such a value calls it by its path in the dict `named`.
     """
     integrand, parameters, seeds, structure = _trace(f, sample, options)
     count = integrand.outputs
@@ -52,6 +54,7 @@ def replicate_means(
         return _Found(found[:count], found[count:], integrand.continuity)
 
     means, surveys = _spread(sums, dataclasses.replace(integrand, surveyed=count), seeds)
+    means = Suspects(integrand.program.graph, parameters, structure, named).watch(means, parameters)
     return structure.unflatten(means), structure.unflatten(surveys)
 
 
@@ -67,6 +70,7 @@ def means_and_jacobians(
     inner: Any = jax.tree.structure(params)
     positions, count = list(range(inner.num_leaves)), integrand.outputs
     graph = integrand.program.graph
+    Suspects(graph, parameters, outer, {"params": params}).report([i + 1 for i in positions])
     outputs = [graph.types[slot] for slot in graph.outputs]
     inputs = sum(kind.size for kind in integrand.types[1 : 1 + len(positions)])
     real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in outputs)

@@ -123,7 +123,7 @@ class _Level:
         """Each replicate's means and surveys over `count` stretches from number `first` on."""
         sample = self.sample._replace(first=first, count=count)
         f = functools.partial(self.function, parameters)
-        return replicate_means(f, sample, self.run.options)
+        return replicate_means(f, sample, self.run.options, self.run.named)
 
     def nothing_yet(self) -> Any:
         return _zeros(jax.eval_shape(lambda: self.means(self.fixed, 0, 0)))

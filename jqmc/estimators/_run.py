@@ -62,6 +62,11 @@ class Run:
         return Sample(self.ps, self.n, self.dtype, keys, self.randomize)
 
     @property
+    def named(self) -> dict[str, Any]:
+        """The user's values, as a message calls them."""
+        return {"args": self.args, "f": self.f}
+
+    @property
     def calls_host(self) -> bool:
         """Whether the integrand is a black box."""
         return calls_host(self.traced())
@@ -80,7 +85,7 @@ class Run:
 
     def means(self, g: Integrand) -> tuple[Any, Any]:
         """Each replicate's means of g, and their surveys, which `summarize` takes."""
-        return replicate_means(g, self.sample, self.options)
+        return replicate_means(g, self.sample, self.options, self.named)
 
     def mean_for(self, key: jax.Array, g: Integrand) -> tuple[Any, Any]:
         """Like `means`, for the one replicate with this key."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
-from jqmc._checks import check_int, is_traced
+from jqmc._checks import GradientWarning, check_int, is_traced
 from jqmc._compile import jit_with_functions
 from jqmc._parameters import Parameters, check_params
 from jqmc._pytree import pytree
@@ -143,7 +144,8 @@ def _check_gradient(run: Run, params: Parameters, step: Any, *, level: float) ->
 
     def replicates_at(move: jax.Array) -> tuple[Any, Any]:
         moved = check_params(centre + move)
-        value, gradient = sensitivities_of_run(dataclasses.replace(run, f=of_flat), moved)
+        with warnings.catch_warnings(action="ignore", category=GradientWarning):  # it is measured
+            value, gradient = sensitivities_of_run(dataclasses.replace(run, f=of_flat), moved)
         return value.replicates, gradient.replicates
 
     moves = jnp.concatenate([jnp.zeros_like(centre)[None], jnp.diag(steps), -jnp.diag(steps)])
