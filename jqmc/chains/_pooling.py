@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jqmc._pytree import pytree
+from jqmc.estimators._like_value import Fields
 from jqmc.estimators._log import LogEstimate, log_of_mean, relative_weight, with_collapse
 from jqmc.estimators._result import Estimate, WholeEstimate, summarize
 from jqmc.estimators._signs import Signs
@@ -28,6 +29,9 @@ class LogLikelihood(LogEstimate):
 
     def _findings(self) -> list[str]:
         return with_collapse(self._linearized()._findings(), self._collapsed(), _FEW_FILTERS)
+
+    def _fields(self) -> Fields:
+        return self._linearized()._fields()
 
     def _linearized(self) -> Estimate:
         value = jnp.asarray(self.value)[..., None]

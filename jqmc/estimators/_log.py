@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.dist._rules import with_derivative_of
 from jqmc.estimators._functions import check_real, delta_method
+from jqmc.estimators._like_value import Fields
 from jqmc.estimators._recorded import recorded_if_costly
 from jqmc.estimators._result import Estimate, WholeEstimate
 from jqmc.estimators._run import Integrand, Run, make_run
 from jqmc.estimators._signs import arranged
+from jqmc.estimators._statistics import namespace
 from jqmc.pointsets._base import PointSet
 from jqmc.randomize._default import Randomization
 
@@ -33,18 +35,32 @@ FEW_POINTS = (
 class LogEstimate(WholeEstimate):
     """The logarithm of a mean."""
 
+    _unit: ClassVar[Any] = 1.0
+
+    def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> Estimate:
+        unit = self._unit * namespace(factor).abs(factor).min()
+        return _ScaledLog(n=self.n, _unit=unit, **fields._asdict())
+
     def _findings(self) -> list[str]:
         return with_collapse(super()._findings(), self._collapsed(), FEW_POINTS)
 
     def _collapsed(self) -> np.ndarray:
         """For each entry, whether its error is so large that few replicates carry the mean."""
+        most = _MOST_TRUSTED * np.min(self._unit)
 
         def large(stderr: Any, *fields: Any) -> np.ndarray:
             rounding = arranged(*map(np.asarray, fields))[1].rounding_in(stderr.dtype)
-            return np.ravel(np.asarray(stderr) > np.maximum(_MOST_TRUSTED, 2 * rounding))
+            return np.ravel(np.asarray(stderr) > np.maximum(most, 2 * rounding))
 
         each = jax.tree.map(large, self.stderr, self.value, self.replicates, self._signs)
         return np.concatenate(jax.tree.leaves(each))
+
+
+@pytree
+class _ScaledLog(LogEstimate):
+    """The logarithm of a mean, times `_unit` or more."""
+
+    _unit: Any = 1.0  # type: ignore[misc]
 
 
 def with_collapse(findings: list[str], collapsed: np.ndarray, advice: str) -> list[str]:

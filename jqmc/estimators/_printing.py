@@ -1,9 +1,12 @@
 """Printing a value with its standard error."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
+
+_MOST_SHOWN, _NUMPYS_THRESHOLD = 36, 1000
 
 
 class Text(str):
@@ -16,15 +19,28 @@ class Text(str):
 class Printed:
     """One leaf of an Estimate, as it appears inside the repr of a container."""
 
-    def __init__(self, value: Any, error: Any) -> None:
-        self.value, self.error = np.asarray(value), np.asarray(error)
+    def __init__(self, value: Any, error: Any, spec: str = "") -> None:
+        self.value, self.error, self.spec = np.asarray(value), np.asarray(error), spec
 
     def __repr__(self) -> str:
         def entry(index: Any) -> str:
-            return _format(self.value.flat[index].item(), float(self.error.flat[index]))
+            value, error = self.value.flat[index].item(), float(self.error.flat[index])
+            if self.spec:
+                return f"{value:{self.spec}} ± {error:{_unsigned(self.spec)}}"
+            return _format(value, error)
 
+        brief: dict[str, Any] = {}
+        if np.get_printoptions()["threshold"] == _NUMPYS_THRESHOLD:  # the user has not chosen one
+            edges = {1: 3, 2: 2}.get(self.value.ndim, 1)
+            brief = {"threshold": _MOST_SHOWN, "edgeitems": edges}
         indices = np.arange(self.value.size).reshape(self.value.shape)
-        return np.array2string(indices, separator=", ", formatter={"int": entry})
+        text = np.array2string(indices, separator=", ", formatter={"int": entry}, **brief)
+        return f"{text} (shape {self.value.shape})" if "..." in text else text
+
+
+def _unsigned(spec: str) -> str:
+    """A format without its sign, which comes after any fill and alignment."""
+    return re.sub(r"^(.?[<>=^])?[-+ ]?", r"\1", spec)
 
 
 def _format(value: float | complex, error: float) -> str:

@@ -12,6 +12,7 @@ from jqmc._engine import Survey
 from jqmc._pytree import pytree, static
 from jqmc.estimators._diagnosis import diagnose
 from jqmc.estimators._intervals import Confidence, guarded_ends
+from jqmc.estimators._like_value import Fields, LikeItsValue, unzipped
 from jqmc.estimators._merging import pool
 from jqmc.estimators._printing import Printed, Text
 from jqmc.estimators._signs import Signs
@@ -20,10 +21,12 @@ from jqmc.estimators._statistics import mean_of, namespace
 
 
 @pytree
-class Estimate:
+class Estimate(LikeItsValue):
     """A mean over independent replicates, with its error bar. A pytree.
 
-    It prints as value ± standard error, the error to two digits.
+    It prints as value ± standard error, the error to two digits; a format such as `:.3f` applies
+    to both. `float(result)` and `np.asarray(result)` give the value. `result["a"]`, `result[0]`,
+    `100 * result` and `1 - result` are Estimates, with their own error bars.
 
     Attributes:
         value: The mean of the replicates, with the structure of the integrand's output.
@@ -41,6 +44,8 @@ class Estimate:
         >>> low, high = result.interval(0.999, method="guarded")
         >>> bool(low < 0.25 < high), result.replicates.shape, result.n
         (True, (16,), 256)
+        >>> f"{100 * (1 - result):.1f}"
+        '75.0 ± 0.0'
     """
 
     value: Any
@@ -170,6 +175,13 @@ class Estimate:
             return self.signs
         return jax.tree.map(lambda _: 0.0, self.value)
 
+    def _fields(self) -> Fields:
+        return Fields(self.value, self.stderr, self.replicates, self._signs)
+
+    def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> "Estimate":
+        kind = WholeEstimate if isinstance(self, WholeEstimate) else Estimate
+        return kind(n=self.n, **fields._asdict())
+
     def _findings(self) -> list[str]:
         return diagnose(self.value, self.stderr, self.replicates, self._signs, self.n)
 
@@ -220,12 +232,6 @@ def _as_floats(x: Any) -> Any:
     array = array.astype(float) if array.dtype.kind in "iu" else array
     narrowed = array.dtype != jax.dtypes.canonicalize_dtype(array.dtype)
     return array if narrowed else jnp.asarray(array) * 1.0
-
-
-def unzipped(like: Any, tuples: Any) -> Any:
-    """A tuple of pytrees, from a pytree `like` this one with a tuple in place of each leaf."""
-    structure: Any = jax.tree.structure(like)
-    return tuple(map(structure.unflatten, zip(*structure.flatten_up_to(tuples), strict=True)))
 
 
 def summarize(replicates: Any, n: Any, dtype: np.dtype, surveys: Any = None) -> Estimate:

@@ -56,26 +56,48 @@ class Signs(NamedTuple):
 
 
 def arranged(value: Any, replicates: Any, signs: Any) -> tuple[Any, Signs]:
-    """The replicates along a first axis, and their signs, even after `vmap` has added axes.
+    """The replicates along a first axis, and their signs, even after `vmap` has added axes."""
+
+    def moved(axis: int, *stacks: Any) -> list[Any]:
+        return [namespace(value, replicates).moveaxis(x, axis, 0) for x in stacks]
+
+    values, stacked = along_replicates(moved, value, replicates, signs)
+    return values, Signs.of(stacked)
+
+
+def along_replicates(
+    function: Callable[[int, Any, Any], list[Any]], value: Any, replicates: Any, signs: Any
+) -> list[Any]:
+    """`function(axis, replicates, signs)` for the axis along which those two are stacked.
 
     Signs that do not fit the value, as after `dataclasses.replace`, count as none.
     """
     xp, shape = namespace(replicates, value), np.shape(replicates)
     axes = [k for k in range(len(shape)) if shape[:k] + shape[k + 1 :] == np.shape(value)]
     fitting = [k for k in axes if np.shape(signs) == (*shape[:k], FIELDS, *shape[k + 1 :])]
-    none = Signs.of_size(abs(xp.asarray(value) * 1.0)).stacked()
-    best, *others = (
-        (xp.moveaxis(replicates, k, 0), xp.moveaxis(signs, k, 0) if fitting else none)
-        for k in fitting or axes
-    )
 
-    def misfit(values: Any) -> Any:
-        return xp.nansum(quotient(xp.abs(values.mean(axis=0) - value), xp.abs(values).max(axis=0)))
+    def at(axis: int) -> list[Any]:
+        if fitting:
+            return function(axis, replicates, signs)
+        none = Signs.of_size(abs(xp.asarray(value) * 1.0)).stacked()
+        return function(axis, replicates, xp.moveaxis(none, 0, axis))
 
-    for other in others:  # axes of one length: the right one averages to the value
-        better = misfit(other[0]) < misfit(best[0])
-        best = xp.where(better, other[0], best[0]), xp.where(better, other[1], best[1])
-    return best[0], Signs.of(best[1])
+    def misfit(axis: int) -> Any:
+        gap = xp.abs(xp.mean(replicates, axis=axis) - value)
+        return xp.nansum(quotient(gap, xp.abs(replicates).max(axis=axis)))
+
+    first, *others = fitting or axes
+    best = at(first)
+    if others:  # axes of one length: the right one averages to the value
+        least = misfit(first)
+        for axis in others:
+            found, own = at(axis), misfit(axis)
+            best = [
+                xp.where(own < least, x, y) if x.shape == y.shape else y
+                for x, y in zip(found, best, strict=True)
+            ]
+            least = xp.minimum(least, own)
+    return best
 
 
 FIELDS = len(Signs._fields)

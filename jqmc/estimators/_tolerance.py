@@ -14,6 +14,7 @@ from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._doubling import Look, check_limit, check_tolerances, double_until
 from jqmc.estimators._intervals import Confidence
+from jqmc.estimators._like_value import Fields
 from jqmc.estimators._result import WholeEstimate
 from jqmc.estimators._run import Run, make_run
 from jqmc.pointsets._base import PointSet
@@ -42,6 +43,13 @@ class AdaptiveEstimate(WholeEstimate):
             if name.startswith("Nothing seen")
         ]
         return super().__repr__() + (f" ({'; '.join(notes)})" if notes else "")
+
+    def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> "AdaptiveEstimate":
+        # In a batch from `vmap`, the first indices choose among the runs.
+        runs = index[: np.ndim(self.converged)]
+        runs = runs if all(isinstance(x, int | np.integer | slice) for x in runs) else ()
+        n, converged = (x[runs] if runs else x for x in (self.n, self.converged))
+        return AdaptiveEstimate(n=n, converged=converged, **fields._asdict())
 
     def _findings(self) -> list[str]:
         findings = super()._findings()

@@ -19,6 +19,7 @@ from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
 from jqmc._pytree import pytree
 from jqmc.estimators._functions import delta_method, unzip
+from jqmc.estimators._like_value import Fields
 from jqmc.estimators._log import (
     FEW_POINTS,
     largest_logs,
@@ -143,6 +144,9 @@ class WeightedEstimate(WholeEstimate):
 
     effective_sample_size: jax.Array
     log_normalizer: Estimate
+
+    def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> Estimate:
+        return dataclasses.replace(self, **fields._asdict())
 
     def _findings(self) -> list[str]:
         findings, least = super()._findings(), min(_FEW_WEIGHTS, self.n * self._count() / 10)
