@@ -1,9 +1,9 @@
 """Worked models: short integrands and chains with known answers."""
 
 from jqmc.models import gas
+from jqmc.models._black_scholes import black_scholes
 from jqmc.models._caflisch import discounted_cash_flow, rejection_integral
 from jqmc.models._chains import asian_chain, finite_chain, queue_chain, uniform_chain
-from jqmc.models._dynamics import black_scholes
 from jqmc.models._feynman_kac import caflisch_feynman_kac, feynman_kac
 from jqmc.models._functions import genz, ishigami, keister
 from jqmc.models._heston import heston

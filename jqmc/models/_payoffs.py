@@ -5,13 +5,16 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jqmc._checks import as_float
+from jqmc._checks import as_float, is_traced
 from jqmc._pytree import pytree, static
 from jqmc.chains._functions import as_node
 from jqmc.dist._arguments import nan_unless
-from jqmc.models._model import NONNEGATIVE, REAL, Parametric, indicator
+from jqmc.models._model import NONNEGATIVE, REAL, Domain, Parametric, indicator
+
+_CEILING = Domain("at least 0", lambda x: x >= 0, 1)
 
 
 class Payoff(Parametric):
@@ -36,6 +39,14 @@ def _one_asset(prices: jax.Array) -> jax.Array:
             "For several assets use basket, or a function of your own."
         )
     return prices
+
+
+def _refuse_if(continuous: bool) -> None:
+    if continuous:
+        raise ValueError(
+            "A payoff with continuous=True depends on the path between the dates, so it is no "
+            "function of the prices. Give it to option itself, not inside a function of your own."
+        )
 
 
 @pytree
@@ -101,6 +112,8 @@ class Basket(Struck):
 
 @pytree
 class Lookback(Struck):
+    continuous: bool = static()
+
     def _unused(self) -> Iterable[str]:
         return ["strike"] if self.strike is None else []
 
@@ -108,6 +121,7 @@ class Lookback(Struck):
         return self.sign * (self.sign * _one_asset(prices)).max()
 
     def _pay(self, prices: jax.Array) -> jax.Array:
+        _refuse_if(self.continuous)
         if self.strike is not None:
             return super()._pay(prices)
         # Subtract after taking the extreme. Its derivative looks for equal values, and a fused
@@ -119,6 +133,9 @@ class Lookback(Struck):
 class Digital(Payoff):
     payoff: Any
 
+    def _check_together(self) -> None:
+        _refuse_inner_rebate(self.payoff)
+
     def _pay(self, prices: jax.Array) -> jax.Array:
         return indicator(as_float("payoff", pay(self.payoff, prices)))
 
@@ -128,24 +145,60 @@ class Barrier(Payoff):
     payoff: Any
     lower: Any
     upper: Any
+    rebate: Any
     knock_in: bool = static()
+    continuous: bool = static()
 
-    _DOMAINS: ClassVar = {"lower": NONNEGATIVE, "upper": NONNEGATIVE}
+    _DOMAINS: ClassVar = {"lower": NONNEGATIVE.up_to(1), "upper": _CEILING, "rebate": REAL}
 
     def _unused(self) -> Iterable[str]:
         return [name for name in self._DOMAINS if getattr(self, name) is None]
 
     def _check_together(self) -> None:
-        known = isinstance(self.lower, float) and isinstance(self.upper, float)
-        if known and self.lower >= self.upper:
+        _refuse_inner_rebate(self.payoff)
+        shapes = {np.shape(self.lower), np.shape(self.upper)}
+        if len(shapes - {()}) > 1:
+            raise ValueError(f"lower and upper must agree on the number of assets, got {shapes}.")
+        known = not any(x is None or is_traced(x) for x in (self.lower, self.upper))
+        if known and np.any(self.lower >= self.upper):
             raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}.")
 
+    def check_assets(self, assets: tuple[int, ...]) -> None:
+        for name, level in (("lower", self.lower), ("upper", self.upper)):
+            if np.shape(level) not in ((), assets):
+                allowed = f", or have shape {assets} for a barrier on each asset" if assets else ""
+                raise ValueError(
+                    f"{name} must be a scalar{allowed}; got shape {np.shape(level)}. "
+                    "Use jax.vmap for several values."
+                )
+
+    def ordered(self) -> jax.Array:
+        if self.lower is None or self.upper is None:
+            return jnp.array(True)
+        return jnp.less(self.lower, self.upper).all()
+
+    def margins(self, prices: jax.Array) -> jax.Array:
+        """For each date, a number that is positive if every asset is between its barriers."""
+        self.check_assets(prices.shape[:-1])
+        rows = prices.reshape(-1, prices.shape[-1])
+        lower = -jnp.inf if self.lower is None else self.lower.reshape(-1, 1)
+        upper = jnp.inf if self.upper is None else self.upper.reshape(-1, 1)
+        return jnp.minimum(rows - lower, upper - rows).min(0)
+
     def _pay(self, prices: jax.Array) -> jax.Array:
-        lower = -jnp.inf if self.lower is None else self.lower
-        upper = jnp.inf if self.upper is None else self.upper
-        inside = indicator(jnp.minimum(prices - lower, upper - prices).min())
-        inside = nan_unless(inside, jnp.less(lower, upper))
-        return pay(self.payoff, prices) * (1 - inside if self.knock_in else inside)
+        _refuse_if(self.continuous)
+        inside = nan_unless(indicator(self.margins(prices).min()), self.ordered())
+        active = 1 - inside if self.knock_in else inside
+        amount = pay(self.payoff, prices) * active
+        return amount if self.rebate is None else amount + self.rebate * (1 - active)
+
+
+def _refuse_inner_rebate(payoff: Any) -> None:
+    if isinstance(payoff, Barrier) and payoff.rebate is not None:
+        raise ValueError(
+            "A barrier with a rebate must be the outermost part of a payoff: write "
+            "barrier(digital(...), rebate=...), and give nested barriers' rebate to the outer one."
+        )
 
 
 def european(strike: ArrayLike, *, put: bool = False) -> Payoff:
@@ -193,11 +246,16 @@ def basket(
     return Basket(strike, bool(put), weights, bool(geometric))._checked()
 
 
-def lookback(strike: ArrayLike | None = None, *, put: bool = False) -> Payoff:
+def lookback(
+    strike: ArrayLike | None = None, *, put: bool = False, continuous: bool = False
+) -> Payoff:
     """A call on the highest price over the dates, or a put on the lowest.
 
     With no strike, the strike floats: the call pays the last price less the lowest, and the put
     the highest less the last.
+
+    With `continuous`, the extreme is over all times from 0 to the maturity. It is drawn exactly,
+    from one more uniform for each step, and needs `black_scholes` with one asset.
 
     Examples:
         >>> import jqmc
@@ -205,13 +263,14 @@ def lookback(strike: ArrayLike | None = None, *, put: bool = False) -> Payoff:
         >>> float(jqmc.models.lookback(100)(prices)), float(jqmc.models.lookback(put=True)(prices))
         (20.0, 10.0)
     """
-    return Lookback(strike, bool(put))._checked()
+    return Lookback(strike, bool(put), bool(continuous))._checked()
 
 
 def digital(payoff: Any) -> Payoff:
     """Pays 1 where `payoff` is positive, and otherwise 0.
 
-    It jumps, so its pathwise gradient misses all but the discounting.
+    In an `option` its Greeks are unbiased if `payoff` is made of the ready ones. The jump of your
+    own function cannot be found, so differentiating then gives a `jqmc.GradientWarning`.
 
     Examples:
         >>> import jqmc
@@ -227,11 +286,23 @@ def barrier(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     knock_in: bool = False,
+    rebate: ArrayLike | None = None,
+    continuous: bool = False,
 ) -> Payoff:
     """Pays `payoff` if every price, at every date, is strictly between `lower` and `upper`.
 
-    Give either barrier or both. With `knock_in` it pays in the other case, when one is reached.
-    It jumps at the barriers, so its pathwise gradient is biased.
+    In an `option` its Greeks are unbiased, those in the barriers included.
+
+    Args:
+        payoff: A ready payoff, or a function of the prices.
+        lower: A scalar, or one barrier for each asset, with 0 for none.
+        upper: Likewise, with infinity for none. Give `lower`, `upper` or both.
+        knock_in: Whether it pays in the other case instead, when a barrier is reached.
+        rebate: A scalar that is paid where `payoff` is not: by a knock-out at the time of the
+            hit, and by a knock-in when `payoff` would have been paid.
+        continuous: Whether to watch at all times from 0 to the maturity, with no time-step bias.
+            A path then counts by its chance to stay inside between the dates. This needs
+            `black_scholes` with one asset.
 
     Examples:
         >>> import jqmc
@@ -242,4 +313,4 @@ def barrier(
     if lower is None and upper is None:
         raise ValueError("barrier needs lower, upper or both.")
     inner = as_node("payoff", payoff, "payoff(prices)")
-    return Barrier(inner, lower, upper, bool(knock_in))._checked()
+    return Barrier(inner, lower, upper, rebate, bool(knock_in), bool(continuous))._checked()

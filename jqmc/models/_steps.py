@@ -10,9 +10,13 @@ class Steps(NamedTuple):
 
     The normals are standard, and independent of each other and of the other fields. `weight` has
     mean 1, and carries the likelihood ratio of any draws that have no derivative.
+
+    With several assets, arrays have shape (assets, dates). A step's normals are then correlated by
+    its matrix in `mixing`, of shape (dates, assets, assets), or by the only one.
     """
 
     mean: jax.Array
     deviation: jax.Array
     normal: jax.Array
     weight: jax.Array
+    mixing: jax.Array | None = None

@@ -1,0 +1,162 @@
+"""Giving an option's value the derivatives of its twins.
+
+The value is computed in the open, so a call that is not differentiated costs nothing more, and its
+jumps stay visible. A first derivative is the value's own wherever that is unbiased, and otherwise
+the first twin's. Higher ones are the second twin's.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jqmc._arrays import jvp_in, push_forward, replaced
+from jqmc._checks import GradientWarning, warn
+from jqmc._jax import moving
+from jqmc.dist._rules import with_jvp
+from jqmc.models._contract import Contract
+from jqmc.models._own_payoffs import OwnPayoff
+from jqmc.models._payoffs import Asian, Lookback
+from jqmc.models._twin import has_kinks, twin
+
+_SHARED = ("s0", "rate", "dividend")  # every path is smooth in these
+_REMEDY = (
+    "Build the payoff from european, asian, basket or lookback with digital and barrier, or "
+    "integrate the jump away with jqmc.variance.preintegrate or one_step_survival."
+)
+
+
+def with_greeks(option: Any, u: jax.Array) -> Any:
+    """`option._plain(u)`, with unbiased derivatives. A user's payoff must be an `OwnPayoff`."""
+    paths, structure = jax.tree.flatten_with_path(option)
+    leaves, contract = [leaf for _, leaf in paths], Contract.of(option.payoff)
+    names = [getattr(path[-1], "name", "") for path, _ in paths]
+    # Other dynamics draw counts or switch laws, and `maturity` scales their parameters.
+    rough = {*option.dynamics.params, "maturity"}.difference(_SHARED)
+    rough = set() if option.dynamics._LOGNORMAL else rough
+    jumps = contract.digital or bool(contract.barriers)
+    rules = _Rules(structure, names, [jumps or name in rough for name in names])
+
+    values, shape = jax.tree.flatten(rules.plain(u, leaves))
+    attach = with_jvp(lambda *args: rules.first(attach, *args), symbolic_zeros=True)(
+        _first_argument
+    )
+    return shape.unflatten(attach(values, u, leaves))
+
+
+def _first_argument(values: Any, u: jax.Array, leaves: Any) -> Any:
+    return values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rules:
+    """An option without its leaves. `by_twin` marks those whose pathwise derivative is biased."""
+
+    structure: Any
+    names: list[str]
+    by_twin: list[bool]
+
+    def plain(self, u: jax.Array, leaves: Sequence[Any]) -> Any:
+        pairs = zip(leaves, self.by_twin, strict=True)
+        return self.structure.unflatten(
+            [lax.stop_gradient(x) if held else x for x, held in pairs]
+        )._plain(u)
+
+    def twin(self, order: int, u: jax.Array, leaves: Sequence[Any]) -> list[jax.Array]:
+        option = self.structure.unflatten(leaves)
+        return jax.tree.leaves(twin(Contract.of(option.payoff), option._market(), u, order))
+
+    def first(self, attach: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+        (values, u, leaves), (own, _, changes) = primals, tangents
+        totals = [own[i] if i in moving(own) else jnp.zeros_like(x) for i, x in enumerate(values)]
+        if not (moved := list(moving(changes))):
+            return attach(*primals), totals
+        _warn_of_jumps(Contract.of(self.structure.unflatten(leaves).payoff))
+        if smoothed := [i for i in moved if self.by_twin[i]]:
+            point, fixed = lax.stop_gradient((u, leaves))
+            _, parts = jvp_in(smoothed, lambda *xs: self.twin(1, point, xs), fixed, changes)
+            # A path that has no value has no derivative either.
+            spoiled = [1 + 0 * x for x in lax.stop_gradient(values)]
+            totals = [x + part * y for x, part, y in zip(totals, parts, spoiled, strict=True)]
+        jacobians = self._curvature(moved, [x.shape for x in values], u, leaves)
+        parts = [push_forward(each, [changes[i] for i in moved]) for each in jacobians]
+        return attach(*primals), [x + part for x, part in zip(totals, parts, strict=True)]
+
+    def _curvature(self, inner: list[int], shapes: list[Any], u: jax.Array, leaves: Any) -> Any:
+        """Jacobians of 0 in the leaves `inner`, whose derivatives are what a second one lacks."""
+
+        def zeros(u: jax.Array, leaves: Any) -> Any:
+            return [[jnp.zeros(x + leaves[i].shape, u.dtype) for i in inner] for x in shapes]
+
+        def lacking(u: jax.Array, leaves: Any) -> list[jax.Array]:
+            right = self.twin(2, u, leaves)
+            if all(self.by_twin[i] for i in inner):
+                return right
+            return [
+                x - y for x, y in zip(right, jax.tree.leaves(self.plain(u, leaves)), strict=True)
+            ]
+
+        def second(primals: Any, tangents: Any) -> Any:
+            (u, leaves), changes = primals, tangents[1]
+            if not (outer := list(moving(changes))):
+                return function(*primals), zeros(*primals)
+            names = [{self.names[i] for i in each} for each in (inner, outer)]
+            _warn_of_kinks(self.structure.unflatten(leaves), *names)
+            outputs = sum(jnp.zeros(shape, bool).size for shape in shapes)
+            few = sum(leaves[i].size for i in inner) <= max(outputs, 2)
+
+            def jacobians(*xs: Any) -> Any:
+                return (jax.jacfwd if few else jax.jacrev)(
+                    lambda some: lacking(lax.stop_gradient(u), replaced(xs, inner, some))
+                )([xs[i] for i in inner])
+
+            return function(*primals), jvp_in(outer, jacobians, leaves, changes)[1]
+
+        function = with_jvp(second, symbolic_zeros=True)(zeros)
+        return function(u, leaves)
+
+
+def _warn_of_jumps(contract: Contract) -> None:
+    if contract.is_own and contract.digital:
+        warn(
+            "The derivative of a digital of your own payoff misses its jump, so it is wrong "
+            f"whatever its error bar says. {_REMEDY}",
+            GradientWarning,
+        )
+    elif isinstance(contract.core, OwnPayoff) and contract.core.may_jump:
+        warn(
+            "Your payoff compares or rounds prices, so it may jump. A derivative misses a jump, "
+            f"and is then wrong whatever its error bar says. {_REMEDY} If it is continuous, write "
+            "it with jnp.maximum, minimum, clip or abs.",
+            GradientWarning,
+        )
+
+
+def _warn_of_kinks(option: Any, inner: set[str], outer: set[str]) -> None:
+    contract, market = Contract.of(option.payoff), option._market()
+    core = contract.core
+    smooth_core = isinstance(core, OwnPayoff) and not core.has_kinks
+    if not has_kinks(contract, market) or (smooth_core and not contract.has_discrete_barrier):
+        return
+    sound = {"s0", "rebate", "payment_delay"}
+    if isinstance(core, Lookback) and not contract.barriers:
+        sound |= set() if contract.digital else {"strike"}
+    elif market.dates[0] == 0:
+        # The spot is then one of the prices, and can be on either side of a kink.
+        reads_spot = isinstance(core, Asian) or (isinstance(core, Lookback) and core.strike is None)
+        if (contract.is_own and not smooth_core) or (contract.digital and reads_spot):
+            sound.remove("s0")
+    if (one := inner - sound) and (other := outer - sound):
+        listed = ", ".join(sorted(name or "the payoff's own parameters" for name in one | other))
+        advice = (
+            "Those that involve s0 are right." if "s0" in sound else "Leave 0 out of the dates."
+        )
+        warn(
+            f"This option's second derivatives among {listed} miss a kink, so they are wrong "
+            f"whatever their error bars say. {advice} For the others, take a difference of first "
+            "derivatives with one key.",
+            GradientWarning,
+        )
