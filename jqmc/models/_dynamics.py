@@ -23,6 +23,7 @@ class Dynamics(Parametric):
     dividend: Any
 
     _LOGNORMAL: ClassVar = False  # whether the steps' means and deviations are not random
+    _WEIGHTED: ClassVar = False  # whether the steps' weight is noisy enough to need a baseline
 
     @property
     def _assets(self) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ the first twin's. Higher ones are the second twin's.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -65,9 +66,15 @@ class _Rules:
             [lax.stop_gradient(x) if held else x for x, held in pairs]
         )._plain(u)
 
-    def twin(self, order: int, u: jax.Array, leaves: Sequence[Any]) -> list[jax.Array]:
-        option = self.structure.unflatten(leaves)
-        return jax.tree.leaves(twin(Contract.of(option.payoff), option._market(), u, order))
+    @functools.cached_property
+    def twin(self) -> Callable[[int, jax.Array, Sequence[Any]], list[jax.Array]]:
+        """It is jitted because an estimator may ask for one derivative several times."""
+
+        def twin_of_order(order: int, u: jax.Array, leaves: Sequence[Any]) -> list[jax.Array]:
+            option = self.structure.unflatten(leaves)
+            return jax.tree.leaves(twin(Contract.of(option.payoff), option._market(), u, order))
+
+        return jax.jit(twin_of_order, static_argnums=0)
 
     def first(self, attach: Callable[..., Any], primals: Any, tangents: Any) -> Any:
         (values, u, leaves), (own, _, changes) = primals, tangents

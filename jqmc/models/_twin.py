@@ -38,13 +38,15 @@ def twin(contract: Contract, market: Market, u: jax.Array, order: int) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         steps = market.steps(u)
         value = _given_steps(contract, market, steps, market.split(u)[1], order)
-        if not market.dynamics._LOGNORMAL:
+        if market.dynamics._WEIGHTED:
             # The weight has mean 1, so any baseline may be taken from what it multiplies.
             median = jnp.full(u.shape, 0.5, u.dtype)
             baseline = lax.stop_gradient(
                 _given_steps(contract, market, market.steps(median), u[:0], 1)
             )
             value = jax.tree.map(lambda x, base: base + steps.weight * (x - base), value, baseline)
+        else:
+            value = jax.tree.map(lambda x: steps.weight * x, value)
         return jax.tree.map(lambda x: x.astype(u.dtype), value)
 
 

@@ -32,7 +32,9 @@ SMOOTH = {**WITH_FORMULA, "network": NETWORK, "conditional": NETWORK.conditional
 ALL = {
     **SMOOTH,
     **{f: models.genz(f, 3) for f in ("oscillatory", "product_peak", "gaussian", "discontinuous")},
-    "barrier": models.option(models.barrier(models.digital(models.lookback(90)), upper=150), STOCK),
+    "barrier": models.option(
+        models.barrier(models.digital(models.lookback(90)), upper=150), STOCK, dates=2
+    ),
     "digital": models.option(models.digital(models.european(90)), HESTON),
     "own payoff": models.option(lambda prices: prices.max() > 100, PAIR, dates=2),
     "exceedance": NETWORK.exceedance([3, 4]),

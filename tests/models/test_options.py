@@ -229,7 +229,11 @@ def test_jumps_do_not_hide_nan():
         (lambda: option(100, STOCK), TypeError, "payoff must be a function"),
         (lambda: option(asian(1), STOCK, dates=3).exact(), NotImplementedError, "no formula"),
         (lambda: option(lookback(), STOCK, dates=[0.1, 0.2, 1]).exact(), NotImplementedError, "no"),
-        (lambda: option(digital(lookback()), STOCK).exact(), NotImplementedError, "no formula"),
+        (
+            lambda: option(digital(lookback()), STOCK, dates=2).exact(),
+            NotImplementedError,
+            "no formula",
+        ),
         (lambda: option(asian(1), PAIR)([0.5, 0.5]), ValueError, "prices of one asset"),
         (lambda: option(basket(1), STOCK)([0.5]), ValueError, "basket needs several assets"),
         (lambda: option(basket(1, weights=[1]), PAIR)([0.5, 0.5]), ValueError, "weights must"),
