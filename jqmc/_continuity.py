@@ -39,7 +39,9 @@ _PATHS = names("""
 """)
 _SOURCES = tuple(os.path.join(_PACKAGE, *path.split("/")) for path in _PATHS)
 # Discrete laws, and a user's own, which may have a gap.
-_EXCEPT = tuple(os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_invert"))
+_EXCEPT = tuple(
+    os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_integers", "_invert")
+)
 
 
 class Continuity(enum.IntEnum):

@@ -61,17 +61,17 @@ def gaussian_copula(u: ArrayLike, correlation: ArrayLike, *, method: str = "pca"
     """Dependent uniforms, Φ(z) for a normal vector z with unit variances and this correlation.
 
     They lie strictly inside (0, 1), ready for any quantile function. Shapes and `method` are as
-    in `multivariate_normal`. A diagonal entry other than 1 gives NaN.
+    in `multivariate_normal`. A diagonal entry other than 1 gives NaN. A scalar is the correlation
+    of every pair of the d components, and gives NaN unless it lies in [-1 / (d - 1), 1].
 
     Examples:
         >>> import jax.numpy as jnp, jqmc
-        >>> correlation = jnp.array([[1, 0.6], [0.6, 1]])
-        >>> v = jqmc.dist.gaussian_copula(jnp.array([0.9, 0.5]), correlation, method="cholesky")
+        >>> v = jqmc.dist.gaussian_copula(jnp.array([0.9, 0.5]), 0.6, method="cholesky")
         >>> [round(float(each), 3) for each in v]
         [0.9, 0.779]
     """
     u, correlation = same_dtype(u=u, correlation=correlation)
-    _check_matrix("correlation", correlation, u, method)
+    correlation = _correlation_matrix(correlation, u, method)
     return _gaussian_copula(u, correlation, method)
 
 
@@ -96,7 +96,7 @@ def t_copula(
         [0.966, 0.5]
     """
     u, correlation, df = same_dtype(u=u, correlation=correlation, df=df)
-    _check_matrix("correlation", correlation, u, method, extra=1)
+    correlation = _correlation_matrix(correlation, u, method, extra=1)
     leading = {"the leading axes of u": u.shape[:-1], "of correlation": correlation.shape[:-2]}
     common_shape({**leading, "df": df.shape})
     return _t_copula(u, correlation, df, method)
@@ -116,6 +116,16 @@ def dirichlet(u: ArrayLike, concentration: ArrayLike, *, log: bool = False) -> j
         [0.25, 0.75]
     """
     return _dirichlet(*aligned_vectors(u, concentration=concentration), bool(log))
+
+
+def _correlation_matrix(given: jax.Array, u: jax.Array, method: str, extra: int = 0) -> jax.Array:
+    if given.ndim == 0:
+        size = last_axis("u", u) - extra
+        if size == 0:
+            raise ValueError(f"u must have a last axis of 2 or more, got shape {u.shape}.")
+        given = jnp.where(jnp.eye(size, dtype=bool), 1, given)
+    _check_matrix("correlation", given, u, method, extra)
+    return given
 
 
 def _check_matrix(name: str, matrix: jax.Array, u: jax.Array, method: str, extra: int = 0) -> None:
