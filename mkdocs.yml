@@ -32,6 +32,7 @@ nav:
       - Automatic tuning: tuning.md
   - Guide:
       - Point sets: point-sets.md
+      - Designs: designs.md
       - Error bars: error-bars.md
       - Gradients: gradients.md
       - Variance reduction: variance-reduction.md

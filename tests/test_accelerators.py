@@ -54,6 +54,8 @@ SETS = {
     "korobov": (lambda: jqmc.korobov(2, 101, 12), None),
     "iid": (lambda: jqmc.iid(2), 50),
     "latin_hypercube": (lambda: jqmc.latin_hypercube(2, 50), None),
+    "strength-2": (lambda: jqmc.latin_hypercube(3, 16, strength=2), None),
+    "from_points": (lambda: jqmc.from_points(np.eye(3) / 3), None),
     "stratified": (lambda: jqmc.stratified((3, 5), antithetic=True), None),
     "interlace": (lambda: jqmc.interlace(jqmc.sobol(4), 2), 64),
     "centered": (lambda: jqmc.centered(SOBOL, 64), 64),

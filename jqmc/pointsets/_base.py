@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jqmc._checks import BalanceWarning, check_int, warn
@@ -60,6 +61,11 @@ class PointSet(abc.ABC):
         """The r of the error n^-r on the smooth integrands that the set is made for."""
         return 1.5
 
+    @property
+    def _valid(self) -> Any:
+        """Whether the traced arrays that the set was made from were sound; None if it has none."""
+        return None
+
     def _imbalance(self, n: int, start: int) -> str | None:
         """What to ask for instead, if these points lack the set's balance."""
         return None
@@ -90,7 +96,14 @@ class PointSet(abc.ABC):
         return jax.vmap(lambda tile: self._tile(tables, tile, length, dtype).T)(tiles)
 
     def _floats(self, words: Words, dtype: np.dtype) -> jax.Array:
-        return (to_open_interval if self._randomized else to_nearest)(words, dtype)
+        convert = to_open_interval if self._randomized else to_nearest
+        return self._nan_if_invalid(convert(words, dtype))
+
+    def _nan_if_invalid(self, u: jax.Array) -> jax.Array:
+        if self._valid is None:
+            return u
+        # 0 / 0, since XLA's CPU backend compiles the float32 exp of a constant NaN to a number.
+        return u + (u - u) / jnp.asarray(self._valid, u.dtype)
 
     def __repr__(self) -> str:
         state = "randomized " if self._randomized else ""
@@ -99,7 +112,8 @@ class PointSet(abc.ABC):
 
 def check_point_set(ps: Any, name: str = "ps") -> PointSet:
     if not isinstance(ps, PointSet):
-        raise TypeError(f"{name} must be a point set such as jqmc.sobol(dim), got {ps!r}.")
+        hint = " jqmc.from_points makes one of an array." if getattr(ps, "ndim", 0) == 2 else ""
+        raise TypeError(f"{name} must be a point set such as jqmc.sobol(dim), got {ps!r}.{hint}")
     return ps
 
 

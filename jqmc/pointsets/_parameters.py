@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqmc._checks import check_int, is_traced
+from jqmc._checks import check_int, check_key, is_traced
 
 # A digit of a net is a sum of products of digits, which must fit in uint32.
 MAX_BASE = 32749
@@ -48,6 +48,19 @@ def check_known(name: str, values: Any) -> None:
             f"{name} must be known at trace time, but is traced. Make the point set outside "
             "jit, and pass the set as an argument."
         )
+
+
+def host_generator(key: jax.Array) -> np.random.Generator:
+    """NumPy's generator, seeded with a key, for a search that runs on the host."""
+    # Inside jit, even reading a constant key would be traced.
+    with jax.ensure_compile_time_eval():
+        words = jax.random.key_data(check_key(key))
+    if is_traced(words):
+        raise TypeError(
+            "key must be known at trace time, but is traced. This search runs on the host: call "
+            "it outside jit and vmap, and pass its points in."
+        )
+    return np.random.default_rng(np.asarray(words).ravel())
 
 
 def check_integers(name: str, values: Any, low: int = 0, high: int | None = None) -> list[int]:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqmc._checks import check_int
 from jqmc._pytree import pytree, static
 from jqmc.pointsets._arithmetic import (
     Step,
@@ -20,13 +19,13 @@ from jqmc.pointsets._arithmetic import (
     scale,
     tile_indices,
 )
-from jqmc.pointsets._base import MAX_DIM, MAX_SIZE, PointSet
+from jqmc.pointsets._base import MAX_SIZE, PointSet
 from jqmc.pointsets._hashing import swap_or_not
 from jqmc.pointsets._parameters import check_integers, whole_imbalance
 from jqmc.pointsets._rational import RationalSet
 from jqmc.pointsets._words import Words, host_words, threefry
 
-_MAX_CELLS = 2**31  # along one axis
+MAX_CELLS = 2**31  # along one axis
 
 
 def stratified(shape: Sequence[int], *, antithetic: bool = False) -> PointSet:
@@ -56,28 +55,8 @@ def stratified(shape: Sequence[int], *, antithetic: bool = False) -> PointSet:
     return ps
 
 
-def latin_hypercube(dim: int, n: int) -> PointSet:
-    """A Latin hypercube: n points, of which one falls in each of the n slices of every axis.
-
-    The slices are matched by keyed shuffles, so any block can be made on its own. Use all n
-    points. There are no points without a key: use `sample` or `estimate`.
-
-    Args:
-        dim: The number of coordinates, at most 2^24.
-        n: The number of points, at most 2^31.
-
-    Examples:
-        >>> import jax, jqmc
-        >>> u = jqmc.sample(jax.random.key(0), jqmc.latin_hypercube(2, 4))
-        >>> sorted(int(4 * x) for x in u[:, 1])
-        [0, 1, 2, 3]
-    """
-    dim, n = check_int("dim", dim, high=MAX_DIM), check_int("n", n, high=_MAX_CELLS)
-    return LatinHypercube(None, None, dim, n)
-
-
 def check_shape(shape: Any) -> tuple[int, ...]:
-    return tuple(check_integers("shape", shape, 1, _MAX_CELLS))
+    return tuple(check_integers("shape", shape, 1, MAX_CELLS))
 
 
 @pytree
@@ -134,11 +113,22 @@ class Shuffle(NamedTuple):
     coins: Words  # (rounds, dim)
     turns: jax.Array  # (dim,)
 
+    def apply(self, cell: jax.Array, count: int) -> jax.Array:
+        """Permute 0..count - 1 in each row of `cell`, which broadcasts to (dim, length)."""
+        n = np.uint32(count)
+
+        def swap(cell: jax.Array, keys: Any) -> tuple[jax.Array, None]:
+            return swap_or_not(cell, n, *jax.tree.map(column, keys)), None
+
+        cell = jnp.broadcast_to(cell, (len(self.turns), cell.shape[1]))
+        cell = jax.lax.scan(swap, cell, (self.pivots, self.coins), unroll=4)[0]
+        return add_modulo(cell, column(self.turns), n)
+
 
 @pytree
 class LatinHypercube(PointSet):
     seed: Words | None  # two scalars, once randomized
-    shuffle: Shuffle | None
+    shuffle: Any  # the keys that `_slices` takes, once randomized
     coordinates: int = static()
     n: int = static()
 
@@ -167,17 +157,15 @@ class LatinHypercube(PointSet):
                 "ps is a Latin hypercube, which does not exist without a key. Use jqmc.sample "
                 "or jqmc.estimate, or call jqmc.randomize.default(key, ps) first."
             )
-        index, n = tile_indices(tile, length), np.uint32(self.n)
-
-        def swap(cell: jax.Array, keys: Any) -> tuple[jax.Array, None]:
-            return swap_or_not(cell, n, *jax.tree.map(column, keys)), None
-
-        cell = jnp.broadcast_to(index, (self.dim, length))
-        cell = jax.lax.scan(swap, cell, (self.shuffle.pivots, self.shuffle.coins), unroll=4)[0]
-        cell = add_modulo(cell, column(self.shuffle.turns), n)
+        index = tile_indices(tile, length)
+        cell = self._slices(self.shuffle, index)
         return _inside(
             cell, _offsets(self.seed, self.dim, index), reciprocals([self.n]).map(column)
         )
+
+    def _slices(self, shuffle: Any, index: jax.Array) -> jax.Array:
+        """Which of the n slices of each axis holds each of these points."""
+        return shuffle.apply(index, self.n)
 
 
 def _offsets(seed: Words, dim: int, number: jax.Array) -> Words:

@@ -129,6 +129,10 @@ class Wrapper(PointSet):
     def _fastest_rate(self) -> float:
         return self.inner._fastest_rate
 
+    @property
+    def _valid(self) -> Any:
+        return self.inner._valid
+
     def _imbalance(self, n: int, start: int) -> str | None:
         return self.inner._imbalance(n, start)
 

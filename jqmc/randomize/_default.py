@@ -14,9 +14,9 @@ Randomization = Callable[[jax.Array, PointSet], PointSet]
 def default(key: jax.Array, ps: PointSet) -> PointSet:
     """Randomize `ps` in the way that suits it best; what `randomize=None` stands for.
 
-    Digital nets get `linear_scramble`, Halton points `permute_digits`, and lattices and Kronecker
-    sequences `shift`. Independent points, strata and Latin hypercubes are drawn. A wrapper such
-    as `baker` gets the default of the set inside it.
+    Digital nets get `linear_scramble`, Halton points `permute_digits`, and lattices, Kronecker
+    sequences and `from_points` `shift`. Independent points, strata and Latin hypercubes are drawn.
+    A wrapper such as `baker` gets the default of the set inside it.
 
     Examples:
         >>> import jax, jqmc

@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqmc.pointsets._arithmetic import below
+from jqmc.pointsets._given import GivenPoints
 from jqmc.pointsets._halton import Halton
+from jqmc.pointsets._hypercube import ArrayShuffles, OrthogonalHypercube
 from jqmc.pointsets._iid import Independent
 from jqmc.pointsets._kronecker import Kronecker
 from jqmc.pointsets._lattice import Lattice
 from jqmc.pointsets._prime_net import PrimeNet, max_rows
 from jqmc.pointsets._strata import LatinHypercube, Shuffle, Stratified
-from jqmc.pointsets._words import random_words
+from jqmc.pointsets._words import Words, random_words
+
+Shifted = Lattice | Kronecker | GivenPoints
 
 
-def shift_modulo_one(key: jax.Array, ps: Lattice | Kronecker) -> Lattice | Kronecker:
+def shift_modulo_one(key: jax.Array, ps: Shifted) -> Shifted:
     return dataclasses.replace(ps, shift=random_words(key, (ps.dim,)))
 
 
@@ -31,13 +35,32 @@ def draw_strata(key: jax.Array, ps: Stratified) -> Stratified:
 
 
 def draw_hypercube(key: jax.Array, ps: LatinHypercube) -> LatinHypercube:
+    noise = random_words(key, (_shuffle_rows(ps.n) + 1, ps.dim))
+    shuffle = _shuffle(noise.map(lambda half: half[:-1]), ps.n)
+    return dataclasses.replace(ps, seed=noise.map(lambda half: half[-1, 0]), shuffle=shuffle)
+
+
+def draw_orthogonal_hypercube(key: jax.Array, ps: OrthogonalHypercube) -> OrthogonalHypercube:
+    noise = random_words(key, (_shuffle_rows(ps.n) + 1, 2 * ps.dim + 1))
+    shuffles = ArrayShuffles(
+        rows=_shuffle(noise.map(lambda half: half[:-1, :1]), ps.n),
+        digits=_shuffle(noise.map(lambda half: half[:-1, 1:]), ps.levels),
+        seed=noise.map(lambda half: half[-1, 1]),
+    )
+    return dataclasses.replace(ps, seed=noise.map(lambda half: half[-1, 0]), shuffle=shuffles)
+
+
+def _shuffle_rows(n: int) -> int:
+    """The random words in one coordinate's shuffle: a turn, and a pivot and a coin for a round."""
     # After r rounds two points stay related in two coordinates with probability 4^-r, which
     # changes the variance by a fraction of about n / 4^r.
-    rounds = 4 * (3 + ps.n.bit_length() // 10)
-    noise = random_words(key, (2 * rounds + 2, ps.dim))
-    cells = below(noise.map(lambda half: half[: rounds + 1]), np.uint32(ps.n))
-    shuffle = Shuffle(cells[1:], noise.map(lambda half: half[rounds + 1 : -1]), cells[0])
-    return dataclasses.replace(ps, seed=noise.map(lambda half: half[-1, 0]), shuffle=shuffle)
+    return 1 + 2 * 4 * (3 + n.bit_length() // 10)
+
+
+def _shuffle(noise: Words, count: int) -> Shuffle:
+    rounds = len(noise.high) // 2
+    cells = below(noise.map(lambda half: half[: rounds + 1]), np.uint32(count))
+    return Shuffle(cells[1:], noise.map(lambda half: half[rounds + 1 :]), cells[0])
 
 
 def seed_halton(key: jax.Array, ps: Halton, *, permuted: bool) -> Halton:

@@ -9,7 +9,7 @@ from jqmc.randomize._pairings import randomize_with
 def shift(key: jax.Array, ps: PointSet) -> PointSet:
     """Add one uniform point to every point, modulo 1 (Cranley and Patterson, 1976).
 
-    It fits lattices and Kronecker sequences, whose points keep their differences.
+    It fits lattices, Kronecker sequences and `from_points`, whose points keep their differences.
 
     Examples:
         >>> import jax, jqmc

@@ -11,7 +11,9 @@ from jqmc._checks import check_key
 from jqmc._keys import as_threefry
 from jqmc.pointsets._base import PointSet, check_point_set
 from jqmc.pointsets._binary_net import BinaryNet
+from jqmc.pointsets._given import GivenPoints
 from jqmc.pointsets._halton import Halton
+from jqmc.pointsets._hypercube import OrthogonalHypercube
 from jqmc.pointsets._iid import Independent
 from jqmc.pointsets._kronecker import Kronecker
 from jqmc.pointsets._lattice import Lattice
@@ -44,7 +46,9 @@ _PAIRINGS: dict[type, Methods] = {
     },
     Lattice: {"shift": _draws.shift_modulo_one},
     Kronecker: {"shift": _draws.shift_modulo_one},
+    GivenPoints: {"shift": _draws.shift_modulo_one},
     Stratified: {"default": _draws.draw_strata},
+    OrthogonalHypercube: {"default": _draws.draw_orthogonal_hypercube},  # before its base class
     LatinHypercube: {"default": _draws.draw_hypercube},
     # Independent points have no structure to lose.
     Independent: dict.fromkeys(

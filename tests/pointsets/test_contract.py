@@ -68,6 +68,13 @@ CASES = {
     "lattice": Case(lambda: jqmc.lattice(3), 32, SHIFT, axes(3, 32)),
     "iid": Case(lambda: jqmc.iid(3), 30, NAMES, (), SHIFT),
     "latin_hypercube": Case(lambda: jqmc.latin_hypercube(3, 30), 30, ("default",), axes(3, 30)),
+    "strength-2": Case(
+        lambda: jqmc.latin_hypercube(3, 25, strength=2),
+        25,
+        ("default",),
+        (*axes(3, 25), (5, 5, 1), (5, 1, 5), (1, 5, 5)),
+    ),
+    "from_points": Case(lambda: jqmc.from_points(np.linspace(0, 1, 60).reshape(30, 2)), 30, SHIFT),
     "stratified": Case(lambda: jqmc.stratified((3, 2, 5)), 30, ("default",), ((3, 2, 5),)),
     "paired": Case(lambda: jqmc.stratified((5, 3), antithetic=True), 30, ("default",), ((5, 3),)),
     "baker": Case(lambda: jqmc.baker(jqmc.korobov(2, 32, 7)), 32, SHIFT, axes(2, 16)),
@@ -85,7 +92,7 @@ CASES = {
     ),
 }
 PAIRS = [(name, method) for name, case in CASES.items() for method in case.run or case.fits]
-NEED_A_KEY = {"iid", "latin_hypercube", "pad", "project"}
+NEED_A_KEY = {"iid", "latin_hypercube", "strength-2", "pad", "project"}
 START, BLOCK = 13, 11
 
 every_set = pytest.mark.parametrize("name", CASES)
@@ -260,6 +267,8 @@ def test_random_sets_have_no_points_without_a_key(name):
         ("hammersley", 16, 0),
         ("hammersley-2", 16, 0),
         ("latin_hypercube", 16, 0),
+        ("strength-2", 16, 0),
+        ("from_points", 16, 0),
         ("stratified", 16, 0),
         ("antithetic", 1, 0),
         ("antithetic", 24, 0),
@@ -291,6 +300,8 @@ def test_a_balanced_block_does_not_warn(name, n, start):
     [
         *(pytest.param(name, marks=pytest.mark.x32) for name in ("halton", "antithetic", "paired")),
         *(pytest.param(name, marks=pytest.mark.x64) for name in ("faure", "latin_hypercube")),
+        pytest.param("from_points", marks=pytest.mark.x32),
+        pytest.param("strength-2", marks=pytest.mark.x64),
     ],
 )
 @pytest.mark.slow
