@@ -11,11 +11,12 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jqmc
 
-DATES, DT, COUPON, PROTECTION, CORRELATION = 6, 0.25, 2.0, 0.7, 0.5
-MARKET = {"spot": np.array([0.95, 1.0, 0.9]), "sigma": np.array([0.2, 0.3, 0.25]), "rate": 0.03}
+DATES, DT, RATE, COUPON, PROTECTION, CORRELATION = 6, 0.25, 0.03, 2.0, 0.7, 0.5
+MARKET = {"spot": np.array([0.95, 1.0, 0.9]), "sigma": np.array([0.2, 0.3, 0.25])}
 # The first normal of a step moves all assets the same way, so the worst one is monotone in it.
 LOADINGS = np.linalg.cholesky(CORRELATION + (1 - CORRELATION) * np.eye(3))
 LOADINGS = LOADINGS @ np.linalg.svd(LOADINGS)[2].T
@@ -25,7 +26,7 @@ LOADINGS *= np.sign(LOADINGS[0, 0])
 def step(levels, u, j, market):
     noise = jnp.asarray(LOADINGS, u.dtype) @ jqmc.dist.normal(u)
     sigma = market["sigma"]
-    return levels * jnp.exp((market["rate"] - sigma**2 / 2) * DT + sigma * DT**0.5 * noise)
+    return levels * jnp.exp((RATE - sigma**2 / 2) * DT + sigma * DT**0.5 * noise)
 
 
 def margins(levels, j, market):
@@ -34,13 +35,13 @@ def margins(levels, j, market):
 
 
 def redeemed(levels, market):
-    return 100 * jnp.exp(-market["rate"] * DATES * DT)
+    return 100 * jnp.exp(-RATE * DATES * DT)
 
 
 def ended(levels, j, market):
     called = levels.min() > (1 + PROTECTION) / 2  # or else it fell through the protection
     amount = jnp.where(called, 100 + COUPON * (j + 1), 100 * levels.min())
-    return amount * jnp.exp(-market["rate"] * (j + 1) * DT)
+    return amount * jnp.exp(-RATE * (j + 1) * DT)
 
 
 smooth = jqmc.variance.one_step_survival(
@@ -50,34 +51,35 @@ smooth = jqmc.variance.one_step_survival(
 
 def plain(u, market):
     """The note as its terms read."""
-    levels, alive, paid = market["spot"], True, 0.0
-    for j, own in enumerate(u.reshape(DATES, 3)):
+
+    def quarter(state, inputs):
+        (levels, alive), (own, j) = state, inputs
         levels = step(levels, own, j, market)
         out = alive & (margins(levels, j, market) <= 0).any()
-        paid, alive = paid + jnp.where(out, ended(levels, j, market), 0), alive & ~out
-    return paid + jnp.where(alive, redeemed(levels, market), 0)
+        return (levels, alive & ~out), jnp.where(out, ended(levels, j, market), 0)
+
+    inputs = (u.reshape(DATES, 3), jnp.arange(DATES))
+    (levels, alive), paid = jax.lax.scan(quarter, (market["spot"], True), inputs)
+    return paid.sum() + jnp.where(alive, redeemed(levels, market), 0)
 
 
-def bumped(u, name, size=0.01):
-    """Central differences of the plain note in each entry of one parameter, on the same paths."""
-
-    def slope(move):
-        up, down = (plain(u, MARKET | {name: MARKET[name] + x}) for x in (move, -move))
-        return (up - down) / (2 * size)
-
-    return jax.vmap(slope)(size * jnp.eye(np.size(MARKET[name]), dtype=u.dtype))
+def bumped(u, size=0.01):
+    """Central differences of the plain note in each parameter, on the same paths."""
+    centre, as_market = ravel_pytree(MARKET)
+    moves = size * jnp.eye(len(centre))
+    prices = jax.vmap(lambda x: plain(u, as_market(x)))(centre + jnp.vstack([moves, -moves]))
+    up, down = prices.reshape(2, -1)
+    return as_market((up - down) / (2 * size))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=2**11, help="points in each replicate")
-    n = parser.parse_args().n
+    parser.add_argument("--small", action="store_true", help="use few points")
+    n = 2**7 if parser.parse_args().small else 2**11
     key, other = jax.random.split(jax.random.key(0))
     ps = jqmc.sobol(3 * DATES)
     price, greeks = jqmc.sensitivities(key, smooth, ps, n, params=MARKET)
-    plain_price, bumps = jqmc.estimate(
-        other, lambda u: (plain(u, MARKET), {x: bumped(u, x) for x in MARKET}), ps, 16 * n
-    )
+    plain_price, bumps = jqmc.estimate(other, lambda u: (plain(u, MARKET), bumped(u)), ps, 16 * n)
     print(f"price: {price}; plain, on 16 times as many paths: {plain_price}")
     for name in MARKET:
         print(f"{name:>5}: {greeks[name]}\n bump: {bumps[name]}")

@@ -104,7 +104,7 @@ def test_float64_stays_in_numpy():
 
 
 @pytest.mark.x32
-@pytest.mark.parametrize("count", [3, 10])
+@pytest.mark.parametrize("count", [3, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_batch_as_long_as_its_replicates_or_signs(count):
     rows = np.random.default_rng(0).lognormal(size=(count, count)).astype(np.float32)
     batch = jax.vmap(lambda x: Estimate.from_replicates(x, 8))(rows)
@@ -114,6 +114,7 @@ def test_a_batch_as_long_as_its_replicates_or_signs(count):
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_caveats_are_kept():
     def run(atol):
         return jqmc.estimate_to_tolerance(KEY, skewed, jqmc.iid(1), atol=atol, max_n=2**13)
