@@ -35,6 +35,7 @@ _JAX_FUNCTIONS = names("""
 _PACKAGE = os.path.dirname(__file__)
 _PATHS = names("""
     adapters/_fine_grid dist/ estimators/_log variance/_crossing variance/_quadrature
+    models/_heston
     variance/_smoothing variance/_survival
 """)
 _SOURCES = tuple(os.path.join(_PACKAGE, *path.split("/")) for path in _PATHS)

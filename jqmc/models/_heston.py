@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc import dist
@@ -20,6 +21,9 @@ from jqmc.models._steps import Steps
 from jqmc.paths._brownian import increments, independent_motions
 from jqmc.paths._constructions import gaps, safe_sqrt
 
+# Nearer to ±1, the price's own noise is too narrow for a sample to find a jump or a kink in it.
+_FULLY_CORRELATED = 0.99995
+
 
 @pytree
 class Heston(Dynamics):
@@ -30,6 +34,7 @@ class Heston(Dynamics):
     rho: Any
     steps: int = static()
 
+    _WEIGHTED: ClassVar = True
     _DOMAINS: ClassVar = {
         "s0": POSITIVE,
         "rate": REAL,
@@ -56,36 +61,49 @@ class Heston(Dynamics):
         counts = self._counts(dates)
         return np.repeat(gaps(dates) / counts.clip(1), counts)
 
-    def _normals(self, u: jax.Array, widths: np.ndarray, method: str) -> jax.Array:
-        """For each step, the price's own normal and the variance's."""
-        motions = independent_motions(dist.normal(u), np.cumsum(widths), method)
-        return increments(motions) * jnp.asarray(widths[None, :] ** -0.5, u.dtype)
+    def _has_normal_part(self) -> Any:
+        return jnp.abs(self.rho) < _FULLY_CORRELATED
 
     def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
-        widths = self._widths(dates)
-        own, shared = self._normals(u, widths, method)
-        path = simulate(self._law(maturity), jnp.asarray(widths, u.dtype), shared, scored=False)
-        logs = jnp.cumsum(path.means + safe_sqrt(path.variances, jnp) * own)
+        law, widths = self._law(maturity), self._widths(dates)
+        own, shared = _normals(u, widths, method)
+        path = simulate(law, jnp.asarray(widths, u.dtype), shared, scored=False)
+        logs = jnp.cumsum(path.means + jnp.sqrt(law.own_share) * jnp.sqrt(path.integrals) * own)
         carry = (self.rate - self.dividend) * maturity * jnp.asarray(dates, u.dtype)
         return self.s0 * jnp.exp(carry + jnp.pad(logs, (1, 0))[np.cumsum(self._counts(dates))])
 
     def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
-        widths = self._widths(dates)
-        own, shared = self._normals(u, widths, method)
-        path = simulate(self._law(maturity), jnp.asarray(widths, u.dtype), shared, scored=True)
+        law, widths = self._law(maturity), self._widths(dates)
+        own, shared = _normals(u, widths, method)
+        path = simulate(law, jnp.asarray(widths, u.dtype), shared, scored=True)
         owners = np.repeat(np.arange(len(dates)), self._counts(dates))
-        member = np.arange(len(dates))[:, None] == owners
-        shares = np.sqrt(member * widths / gaps(dates)[owners])
-        member, shares = (jnp.asarray(x, u.dtype) for x in (member, shares))
+
+        def by_date(x: jax.Array) -> jax.Array:
+            if len(dates) == 1:
+                return x.sum(keepdims=True)
+            return jax.ops.segment_sum(x, owners, len(dates), indices_are_sorted=True)
+
         carry = (self.rate - self.dividend) * maturity * jnp.asarray(gaps(dates), u.dtype)
-        deviation = safe_sqrt(member @ path.variances, jnp)
-        return Steps(carry + member @ path.means, deviation, shares @ own, path.weight)
+        deviation = safe_sqrt(law.own_share * by_date(path.integrals), jnp)
+        normal = by_date(jnp.asarray(np.sqrt(widths / gaps(dates)[owners]), u.dtype) * own)
+        # The slope in rho holds a gamma, so it is lost with it: the root's slope at 0 is infinite.
+        lost = jnp.sqrt(
+            self.rho - lax.stop_gradient(self.rho) + self._has_normal_part().astype(u.dtype)
+        )
+        weight = path.weight + jnp.where(self._has_normal_part(), 0, lost)
+        return Steps(carry + by_date(path.means), deviation, normal, weight)
 
     def _expected(self, payoff: Struck, dates: np.ndarray, maturity: Any) -> jax.Array | None:
         if not isinstance(payoff, European):
             return None
         forward = self.s0 * jnp.exp((self.rate - self.dividend) * maturity)
         return european_mean(self._law(maturity), forward, payoff.strike, payoff.sign)
+
+
+def _normals(u: jax.Array, widths: np.ndarray, method: str) -> jax.Array:
+    """For each step, the price's own normal and the one that it shares with the variance."""
+    motions = independent_motions(dist.normal(u), np.cumsum(widths), method)
+    return increments(motions) * jnp.asarray(widths[None, :] ** -0.5, u.dtype)
 
 
 def heston(

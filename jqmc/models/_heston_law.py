@@ -18,6 +18,11 @@ class Law(NamedTuple):
     sigma: jax.Array
     rho: jax.Array
 
+    @property
+    def own_share(self) -> jax.Array:
+        """1 - rho², the share of the price's variance that does not move the variance."""
+        return (1 - self.rho) * (1 + self.rho)
+
     def mean_variance(self) -> jax.Array:
         """The mean of the variance's integral."""
         rise = mean_rise(self.kappa)
@@ -47,9 +52,9 @@ class Law(NamedTuple):
 
     def _riccati(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
         """beta, and beta² - sigma² s (s - 1) with the squares that cancel at rho = ±1 taken out."""
-        scaled, free = self.sigma * s, (1 - self.rho) * (1 + self.rho)
-        linear = self.sigma - 2 * self.kappa * self.rho
-        return self.kappa - self.rho * scaled, self.kappa**2 + scaled * (linear - free * scaled)
+        scaled, linear = self.sigma * s, self.sigma - 2 * self.kappa * self.rho
+        discriminant = self.kappa**2 + scaled * (linear - self.own_share * scaled)
+        return self.kappa - self.rho * scaled, discriminant
 
 
 def mean_rise(x: jax.Array) -> jax.Array:

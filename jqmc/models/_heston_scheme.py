@@ -33,13 +33,13 @@ _SCORING_RATE = 1.2
 
 
 class Path(NamedTuple):
-    """Given the variance's path: the mean, less the carry, and the variance of each log return.
+    """Given the variance's path: each step's mean log return, less the carry, and its ∫ v dt.
 
     `weight` is 1. Its derivative is the score of what the other two leave out.
     """
 
     means: jax.Array
-    variances: jax.Array
+    integrals: jax.Array
     weight: jax.Array
 
 
@@ -120,8 +120,9 @@ def _advance(law: Law, mild: bool, scored: bool, state: Any, inputs: Any) -> Any
 
     # rho ∫ √v dB - rho² integral / 2 is linear in ξ, and its exponential is to have mean 1.
     slope = law.rho * jnp.sqrt(integral) - law.rho**2 * exposed * surprise.spread / 2
-    own = (1 - law.rho) * (1 + law.rho) * (integral - exposed + exposed * factor)
-    return (mean * factor, weight), (surprise.tilt(slope, z, dead) - own / 2, own)
+    drawn = integral - exposed + exposed * factor
+    drift = surprise.tilt(slope, z, dead) - law.own_share * drawn / 2
+    return (mean * factor, weight), (drift, drawn)
 
 
 def _scored_share(law: Law, step: _Step, v: jax.Array) -> jax.Array:
