@@ -8,13 +8,14 @@ product gives the exact effect of every such trade on n² times the squared disc
 import itertools
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from jqmc._checks import check_choice, check_int
+from jqmc.pointsets._binary_net import BinaryNet
 from jqmc.pointsets._nets import net_columns
 from jqmc.pointsets._parameters import host_generator
 from jqmc.pointsets._sobol import sobol
@@ -122,10 +123,11 @@ def _default_work(dim: int, n: int) -> float:
 
 def _start(rng: np.random.Generator, dim: int, n: int) -> np.ndarray:
     """A Latin design of shape (dim, n), with the ranks of digitally shifted Sobol' points."""
+    order: np.ndarray
     if n <= _GROUP or n < 2 * dim:  # so few Sobol' points have coordinates that nearly agree
         order = rng.random((dim, n))
     else:
-        columns, _, rows = net_columns(sobol(dim))
+        columns, _, rows = net_columns(cast(BinaryNet, sobol(dim)))
         order = rng.integers(2**rows, size=(dim, 1), dtype=np.uint64)
         for k in range((n - 1).bit_length()):
             order = np.concatenate([order, order ^ columns[:, k, None].astype(np.uint64)], axis=1)
