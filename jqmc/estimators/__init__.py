@@ -7,6 +7,7 @@ from jqmc.estimators._functions import estimate_function
 from jqmc.estimators._indices import sobol_indices
 from jqmc.estimators._log import estimate_log
 from jqmc.estimators._multilevel import estimate_multilevel
+from jqmc.estimators._normal_probability import normal_probability
 from jqmc.estimators._quantiles import estimate_cvar, estimate_quantile
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._sensitivities import sensitivities
@@ -25,6 +26,7 @@ __all__ = [
     "estimate_quantile",
     "estimate_to_tolerance",
     "integrate",
+    "normal_probability",
     "sensitivities",
     "sobol_indices",
 ]
