@@ -37,6 +37,7 @@ nav:
       - Gradients: gradients.md
       - Variance reduction: variance-reduction.md
       - Estimators: estimators.md
+      - Integrals and normal probabilities: integrals.md
       - Distributions: distributions.md
       - Paths: paths.md
       - Markov chains: markov-chains.md

@@ -53,6 +53,13 @@ class Order(NamedTuple):
     def is_determined(self) -> jax.Array:
         return (jnp.diagonal(self.factor) == 0) & ~self.is_idle
 
+    @property
+    def has_kinks(self) -> jax.Array:
+        """Whether it depends on the point which variable bounds a pivot. A multiple makes none."""
+        cosine = (self.factor * self.factor[self.pivots]).sum(axis=1)
+        parallel = self.is_determined & (1 - cosine**2 <= 2 * noise(cosine, len(cosine)))
+        return (~self.is_pivot & ~self.is_idle & ~parallel).any()
+
 
 def endless(dtype: Any) -> float:
     """Stands for infinity. Its square over a small variance is still finite."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jqmc._arrays import finite_or_zero
 from jqmc._checks import is_traced
 from jqmc._compile import jit_with_functions
 from jqmc._engine import over_mesh
@@ -30,10 +31,13 @@ from jqmc.estimators._normal_tilt import minimax_forces
 from jqmc.estimators._normal_walk import dimension, log_weight, plan_walk, weight
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, make_run
+from jqmc.estimators._signs import Signs
 from jqmc.pointsets import sobol
 from jqmc.randomize._sample import sample
 
 _PILOT = 16
+# On longer blocks XLA spreads each small step over threads, which costs more than the step.
+_CPU_BLOCK = 256
 _CORNER_POINTS = 2**12  # at most
 
 
@@ -78,13 +82,11 @@ def normal_probability(
     """
     _refuse_known_faults(low, high, covariance)
     low, high, covariance = same_dtype(low=low, high=high, covariance=covariance)
-    ps, dtype = _points(dimension(len(covariance))), covariance.dtype
+    ps, dtype = sobol(dimension(len(covariance))), covariance.dtype
+    if options.get("block_size") is None and jax.default_backend() == "cpu":
+        options["block_size"] = _CPU_BLOCK
     run = make_run(key, weight, ps, n, (), replicates, None, dtype, options)
     return _normal_probability(run, low, high, covariance, log=bool(log))
-
-
-def _points(dim: int) -> Any:
-    return sobol(dim)
 
 
 def _refuse_known_faults(low: Any, high: Any, covariance: Any) -> None:
@@ -169,13 +171,14 @@ def _normal_probability(
     survey = dataclasses.replace(survey, size=survey.size * (roundings + (walk.tilt**2).sum()))
     means, survey = jax.tree.map(lambda x: jnp.where(empty, 0, x), (means, survey))
     means = nan_unless(means, valid)
-    if log:
-        return _log_estimate(run, means, survey, reference)
-    half = jnp.exp(reference / 2)  # the whole may underflow where the probability does not
-    means, survey = jax.tree.map(
-        lambda x: lax.optimization_barrier(x * half) * half, (means, survey)
-    )
-    return summarize(means, run.n, run.dtype, survey)
+    result = (_log_estimate if log else _plain_estimate)(run, means, survey, reference)
+
+    # A bound that cuts off a small corner is as easily missed as a jump of the largest weight.
+    largest = jnp.exp(reference - lax.stop_gradient(result.value) if log else reference)
+    jump = jnp.where(order.has_kinks & ~empty, finite_or_zero(largest) / run.n, 0)
+    signs = Signs(*result.signs)
+    signs = signs._replace(jump=jnp.maximum(signs.jump, jump))
+    return dataclasses.replace(result, signs=signs.stacked())
 
 
 def _standard_box(
@@ -190,6 +193,14 @@ def _standard_box(
     a, b = jnp.where(has_low, a, -end), jnp.where(has_high, b, end)
     width = jnp.where(has_low & has_high, (high - low) / unit, b - a)
     return Box(a, b, width), ~has_low & ~has_high, excluded.any()
+
+
+def _plain_estimate(run: Run, means: jax.Array, survey: Any, reference: jax.Array) -> Estimate:
+    half = jnp.exp(reference / 2)  # the whole may underflow where the probability does not
+    means, survey = jax.tree.map(
+        lambda x: lax.optimization_barrier(x * half) * half, (means, survey)
+    )
+    return summarize(means, run.n, run.dtype, survey)
 
 
 def _log_estimate(run: Run, means: jax.Array, survey: Any, reference: jax.Array) -> Estimate:

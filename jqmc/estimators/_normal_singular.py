@@ -48,10 +48,6 @@ def with_honest_derivatives(
 
     `left_out` is from `differentiable_factor`, and `u` holds points for the corners' probabilities.
     """
-    # A multiple of its pivot bounds it at a fixed distance from the pivot's own bounds: no kink.
-    cosine = (order.factor * order.factor[order.pivots]).sum(axis=1)
-    parallel = order.is_determined & (1 - cosine**2 <= 2 * noise(cosine, len(cosine)))
-    kinked = (~order.is_pivot & ~order.is_idle & ~parallel).any().astype(means.dtype)
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         if 0 not in moving(tangents):
@@ -67,6 +63,7 @@ def with_honest_derivatives(
         return jnp.zeros_like(mean)
 
     problem, structure = jax.tree.flatten(lax.stop_gradient((order, box, reference, u)))
+    kinked = order.has_kinks.astype(means.dtype)
     return _once_differentiable(means, kinked) + missed(left_out, means.mean(), *problem)
 
 

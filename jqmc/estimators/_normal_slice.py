@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqmc.dist._normal import fitted_log, standard_normal
+from jqmc.dist._normal import _fit, fitted_log
 from jqmc.dist._polynomials import even_and_odd
 from jqmc.dist._rules import with_jvp
 
@@ -62,6 +62,11 @@ class Slice(NamedTuple):
         return log_mass, jnp.where(self.mirrored, -mean, mean), variance
 
 
+def once(x: jax.Array, u: jax.Array) -> jax.Array:
+    """`x`, given any u ≥ 0. XLA repeats cheap steps for each use, unless they end in a division."""
+    return x / jnp.minimum(u + 1, 1)
+
+
 def _mean(a: jax.Array, width: jax.Array, hazard: jax.Array) -> jax.Array:
     return -hazard * jnp.expm1(-width * (a + width / 2))
 
@@ -83,7 +88,7 @@ def _solve(a: jax.Array, width: jax.Array, u: jax.Array) -> tuple[jax.Array, jax
     # Densities and masses are in units of the density at the peak, so that none underflows.
     at_a = jnp.where(central, bell, 1)
     at_b = jnp.exp(-jnp.where(central, b, width) * (b + peak) / 2)
-    past_a, past_b = at_a * _mills_ratio(jnp.abs(a)), at_b * _mills_ratio(jnp.abs(b))
+    past_a, past_b = _tail(jnp.abs(a), at_a), _tail(jnp.abs(b), at_b)
     mass = jnp.where(central, _ROOT_TWO_PI - past_a, past_a) - past_b
 
     def correction(x: jax.Array) -> jax.Array:  # Euler and Maclaurin's, to the trapezoid
@@ -91,25 +96,29 @@ def _solve(a: jax.Array, width: jax.Array, u: jax.Array) -> tuple[jax.Array, jax
         return step * (1 / 12 - (step * step - 3 * width * width) * (1 / 720))
 
     series = width * (at_a * (0.5 - correction(a)) + at_b * (0.5 + correction(b)))
-    mass = jnp.maximum(jnp.where(width * jnp.maximum(b, 1) < limits.narrow, series, mass), tiny)
+    narrow = width * jnp.maximum(b, 1) < limits.narrow
+    mass = once(jnp.maximum(jnp.where(narrow, series, mass), 4 * tiny), u)
 
     below, above = past_a + u * mass, past_b + (1 - u) * mass
-    left = central & (below < above)
+    left, far = central & (below < above), a > limits.far
     tail = jnp.where(left, below, above) * jnp.where(central, 1, bell) * (1 / _ROOT_TWO_PI)
-    z = standard_normal(jnp.maximum(tail, tiny))
+    # One logarithm serves both ways: the fit of `dist.normal`, and the parabola below.
+    share = jnp.where(far, above / past_a, 4 * tail * (1 - tail))
+    depth = -fitted_log(jnp.clip(share, tiny, 1))
+    fit = _fit(a)
+    z = (1 - 2 * tail) * even_and_odd(fit.numerator, depth) / even_and_odd(fit.denominator, depth)
     # Far out the hazard is a straight line, so the log of the tail is a parabola.
-    depth = -fitted_log(jnp.clip(above / past_a, tiny, 1)) * past_a
     square = past_a * past_a
-    far = a + 2 * depth / (1 + jnp.sqrt(1 + 2 * depth * past_a * (1 - square + 4 * square**2)))
-    z = jnp.clip(jnp.where(a > limits.far, far, jnp.where(left, z, -z)), a, b)
-    return fitted_log(mass * (1 / _ROOT_TWO_PI)) - peak * peak / 2, z, at_a / mass
+    bend = 2 * depth * square * (1 - square + 4 * square * square)
+    z = jnp.where(far, a + 2 * depth * past_a / (1 + jnp.sqrt(1 + bend)), jnp.where(left, -z, z))
+    log_mass = fitted_log(mass * (1 / _ROOT_TWO_PI)) - peak * peak / 2
+    return log_mass, jnp.clip(z, a, b), at_a / mass
 
 
-def _mills_ratio(x: jax.Array) -> jax.Array:
-    """The normal tail over the density, for x ≥ 0."""
-    inverse = 1 / (x + _PIVOT)
+def _tail(x: jax.Array, density: jax.Array) -> jax.Array:
+    """The normal tail beyond x ≥ 0, given the density there in any unit."""
     coefficients = _mills_polynomial(_LIMITS[x.dtype.itemsize].degree)
-    return even_and_odd(coefficients, (x - _PIVOT) * inverse) * inverse
+    return density * even_and_odd(coefficients, (x - _PIVOT) / (x + _PIVOT)) / (x + _PIVOT)
 
 
 @functools.cache

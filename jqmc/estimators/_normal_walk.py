@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqmc.estimators._normal_order import Box, Order, endless, matmul
-from jqmc.estimators._normal_slice import REACH, Slice
+from jqmc.estimators._normal_slice import REACH, Slice, once
 
 _PANEL = 10  # so many draws at most move the later variables together, in one matrix product
 
@@ -114,8 +114,9 @@ def _advance(state: _State, step: Walk, mean: jax.Array, u: jax.Array) -> tuple[
         jnp.where(bounded, high - step.tilt, REACH),
         jnp.where(bounded, width, 2 * REACH),
     ).draw(u)
-    gain = jnp.where(bounded, log_mass, 0) - step.tilt * (z + step.tilt / 2)
+    z = once(z + step.tilt, u)
+    gain = jnp.where(bounded, log_mass, 0) - step.tilt * (z - step.tilt / 2)
     fresh = _whole_line(jnp.zeros_like(u))
     box = Box(*(jnp.where(step.closes, *x) for x in zip(fresh, (low, high, width), strict=True)))
     possible = state.possible & (bounded | ~step.closes)
-    return _State(box, state.log_weight + gain, possible), z + step.tilt
+    return _State(box, state.log_weight + gain, possible), z
