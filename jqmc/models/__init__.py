@@ -7,6 +7,7 @@ from jqmc.models._chains import asian_chain, finite_chain, queue_chain, uniform_
 from jqmc.models._feynman_kac import caflisch_feynman_kac, feynman_kac
 from jqmc.models._functions import genz, ishigami, keister
 from jqmc.models._heston import heston
+from jqmc.models._jumps import merton, variance_gamma
 from jqmc.models._model import Model
 from jqmc.models._network import activity_network, elmaghraby_network
 from jqmc.models._options import option
@@ -33,8 +34,10 @@ __all__ = [
     "ishigami",
     "keister",
     "lookback",
+    "merton",
     "option",
     "queue_chain",
     "rejection_integral",
     "uniform_chain",
+    "variance_gamma",
 ]
