@@ -117,7 +117,8 @@ def map_blocks(
     role = Role.POINT if keep == "all" else Role.LARGEST
     if role is Role.LARGEST:
         parameters = lax.stop_gradient(parameters)
-    return structure.unflatten(dataclasses.replace(integrand, role=role).sums(parameters, seeds))
+    found = dataclasses.replace(integrand, role=role).sums(parameters, seeds)
+    return structure.unflatten(_nan_if_invalid(found, seeds))
 
 
 def _trace(
@@ -158,7 +159,16 @@ def _spread(
 
     rate = whole.points.outline._fastest_rate
     surveys = [read_tally(x, count(x), kind, rate) for x, kind in zip(tallies, kinds, strict=True)]
-    return [x / count(x) for x in totals], surveys
+    if (ties := seeds.ps._ties) is not None:
+        surveys = [dataclasses.replace(x, ties=jnp.full_like(x.size, ties)) for x in surveys]
+    return _nan_if_invalid([x / count(x) for x in totals], seeds), surveys
+
+
+def _nan_if_invalid(results: Arrays, seeds: Seeds) -> Arrays:
+    """The points of an invalid set are NaN, which an integrand that only compares them hides."""
+    if (valid := seeds.ps._valid) is None:
+        return results
+    return [x * jnp.where(valid, 1, jnp.nan).astype(x.dtype) for x in results]
 
 
 def _pools_cotangents(integrand: Integrand) -> bool:

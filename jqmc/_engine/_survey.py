@@ -31,6 +31,7 @@ class Survey:
     low: Any = None  # the least f among the surveyed points; None, or above `high`, if not known
     high: Any = None
     parts: Any = None  # the means of equal runs of points, along a last axis, if each is balanced
+    ties: Any = dataclasses.field(default=None, kw_only=True)  # points that may jump together
     continuity: Continuity = static(default=Continuity.UNKNOWN)
     rate: float = static(default=1.5)  # the error on these points is taken to be n^-rate at best
 

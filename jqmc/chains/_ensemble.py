@@ -128,7 +128,7 @@ class Ensemble:
         and its past, large states are never moved, and no derivative passes through a sort.
         """
         ps, matched = self.ps, self.matched
-        if isinstance(ps, Independent | LatinHypercube):  # the coordinates are unrelated
+        if type(ps) in (Independent, LatinHypercube):  # the coordinates are unrelated
             return lambda key, states, running: self.points(key)[matched:]
 
         def order_points(points: jax.Array) -> jax.Array:

@@ -30,8 +30,8 @@ class LogLikelihood(LogEstimate):
     def _findings(self) -> list[str]:
         return with_collapse(self._linearized()._findings(), self._collapsed(), _FEW_FILTERS)
 
-    def _fields(self) -> Fields:
-        return self._linearized()._fields()
+    def _own_fields(self) -> Fields:
+        return self._linearized()._own_fields()
 
     def _linearized(self) -> Estimate:
         value = jnp.asarray(self.value)[..., None]

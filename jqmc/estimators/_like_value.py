@@ -37,7 +37,7 @@ class LikeItsValue:
     stderr: Any
     __array_priority__ = 200  # so that a NumPy number on the left does not drop the error bar
 
-    def _fields(self) -> Fields:
+    def _own_fields(self) -> Fields:
         raise NotImplementedError
 
     def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> "Estimate":
@@ -86,7 +86,7 @@ class LikeItsValue:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> "Estimate":
-        fields = self._fields()
+        fields = self._own_fields()
         if _is_array(self.value):
             index = _checked_index(index, np.shape(self.value))
             return self._derived(_entries(fields, index), index=index)
@@ -135,7 +135,7 @@ class LikeItsValue:
             return change(Fields(*arrays), float(own) if isinstance(own, int) else own)
 
         with np.errstate(all="ignore"):
-            changed = jax.tree.map(of_one_array, *self._fields())
+            changed = jax.tree.map(of_one_array, *self._own_fields())
         fields = unzipped(self.value, changed)
         return self._derived(Fields(*fields), factor=factor)
 

@@ -175,7 +175,7 @@ class Estimate(LikeItsValue):
             return self.signs
         return jax.tree.map(lambda _: 0.0, self.value)
 
-    def _fields(self) -> Fields:
+    def _own_fields(self) -> Fields:
         return Fields(self.value, self.stderr, self.replicates, self._signs)
 
     def _derived(self, fields: Fields, *, index: Any = (), factor: Any = 1) -> "Estimate":

@@ -73,6 +73,8 @@ def read_survey(
         flat = [x <= rounding for x in (above, below)]
         steep = (flat[0] & flat[1] & (count > 1)) | ((flat[0] | flat[1]) & tied)
         jump = jnp.where(seen & steep, whole, 0)
+    if survey.ties is not None:
+        jump *= survey.ties[0].astype(jump.dtype)
     look_back = finite_or_zero(jnp.sqrt(functools.reduce(jnp.maximum, looks, jnp.zeros_like(size))))
     sway = jnp.maximum(above, below) / n
     ranges = (jnp.where(seen, x, 0) for x in (spread, jnp.maximum(bulk, 0), above, below, sway))

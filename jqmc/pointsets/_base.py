@@ -62,6 +62,11 @@ class PointSet(abc.ABC):
         return 1.5
 
     @property
+    def _ties(self) -> Any:
+        """The most points that cross a level of one coordinate together, if it may be several."""
+        return None
+
+    @property
     def _valid(self) -> Any:
         """Whether the traced arrays that the set was made from were sound; None if it has none."""
         return None

@@ -47,7 +47,8 @@ def from_points(array: ArrayLike) -> PointSet:
         raise TypeError(f"array must be an array, got {array}. Pass jqmc.points(ps, n).")
     if any(map(is_traced, jax.tree.leaves(array))):
         values = _without_derivative(_check_shape(as_float("array", array)))
-        return GivenPoints(_traced_bits(values.T), ((values >= 0) & (values <= 1)).all(), None)
+        in_cube = ((values >= 0) & (values <= 1)).all()
+        return GivenPoints(_traced_bits(values.T), in_cube, _most_tied(values, jnp), None)
     known = np.asarray(array)
     if not (known.dtype.kind in "biu" or jnp.issubdtype(known.dtype, jnp.floating)):
         raise TypeError(f"array must hold real numbers, got dtype {known.dtype}.")
@@ -60,7 +61,7 @@ def from_points(array: ArrayLike) -> PointSet:
             "Rescale the points to the unit cube, and leave out rows with NaN."
         )
     bits = np.abs(known.T, order="C").view(np.uint64)  # -0.0 has its sign bit set
-    return GivenPoints(host_words(bits), np.True_, None)
+    return GivenPoints(host_words(bits), np.True_, _most_tied(known, np), None)
 
 
 def _check_shape(array: Any) -> Any:
@@ -72,6 +73,15 @@ def _check_shape(array: Any) -> Any:
     if len(array) > _MAX_POINTS or array.shape[1] > MAX_DIM:
         raise ValueError(f"array must have n < 2^31 and dim ≤ 2^24, got shape {array.shape}.")
     return array
+
+
+def _most_tied(values: Any, xp: Any) -> Any:
+    """The most rows that share a value, to a small part of the mean gap, in one column."""
+    count = len(values)
+    cells = xp.sort(xp.round(values % 1 * (16.0 * count)), axis=0)
+    rows = xp.arange(count)[:, None]
+    starts = xp.where(cells != xp.roll(cells, 1, axis=0), rows, 0)
+    return (rows - xp.maximum.accumulate(starts, axis=0) + 1).max().astype(np.int32)
 
 
 def _without_derivative(values: jax.Array) -> jax.Array:
@@ -93,6 +103,7 @@ class GivenPoints(PointSet):
     # The bit patterns of float64 numbers, which unlike floats pass through jit with x64 off.
     bits: Words  # (dim, n)
     in_cube: Any  # a boolean scalar
+    ties: Any  # see `_ties`
     shift: Words | None  # (dim,), once randomized
 
     @property
@@ -110,6 +121,10 @@ class GivenPoints(PointSet):
     @property
     def _one_size(self) -> bool:
         return True
+
+    @property
+    def _ties(self) -> Any:
+        return self.ties
 
     @property
     def _valid(self) -> Any:

@@ -130,6 +130,10 @@ class Wrapper(PointSet):
         return self.inner._fastest_rate
 
     @property
+    def _ties(self) -> Any:
+        return self.inner._ties
+
+    @property
     def _valid(self) -> Any:
         return self.inner._valid
 

@@ -158,3 +158,17 @@ def test_guarded_intervals_cover(name):
     trials = 1000
     hits = jax.jit(jax.vmap(covers))(jax.random.split(KEY, trials), np.linspace(0.1, 0.9, trials))
     assert np.mean(hits, axis=0).min() > 0.95 - 3 * math.sqrt(0.95 * 0.05 / trials)
+
+
+@pytest.mark.x32
+def test_error_bars_allow_for_tied_rows_and_an_invalid_array():
+    grid = np.stack(np.meshgrid(*[np.arange(16) / 16] * 2), axis=-1).reshape(-1, 2)
+
+    def interval(key, array):
+        result = jqmc.estimate(key, lambda u: u[0] < 0.502, jqmc.from_points(array))
+        return result.interval(method="guarded")
+
+    run, keys = jax.jit(jax.vmap(interval, (0, None))), jax.random.split(jax.random.key(0), 400)
+    low, high = run(keys, grid)
+    assert np.mean((low < 0.502) & (high > 0.502)) > 0.95 - 3 * 0.011
+    assert np.isnan(run(keys, grid + 0.5)).all() and jqmc.from_points(grid)._ties == 16
