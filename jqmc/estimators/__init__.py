@@ -2,6 +2,8 @@
 
 from jqmc.estimators._convergence import convergence
 from jqmc.estimators._densities import estimate_cdf, estimate_density
+from jqmc.estimators._designs import analyze_mean, analyze_sobol, mean_design, sobol_design
+from jqmc.estimators._dgsm import dgsm
 from jqmc.estimators._estimate import estimate, integrate
 from jqmc.estimators._functions import estimate_function
 from jqmc.estimators._indices import sobol_indices
@@ -15,7 +17,10 @@ from jqmc.estimators._tolerance import estimate_to_tolerance
 
 __all__ = [
     "Estimate",
+    "analyze_mean",
+    "analyze_sobol",
     "convergence",
+    "dgsm",
     "estimate",
     "estimate_cdf",
     "estimate_cvar",
@@ -27,6 +32,8 @@ __all__ = [
     "estimate_to_tolerance",
     "integrate",
     "normal_probability",
+    "mean_design",
     "sensitivities",
+    "sobol_design",
     "sobol_indices",
 ]

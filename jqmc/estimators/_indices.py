@@ -1,37 +1,52 @@
 """Sobol' sensitivity indices."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 
 from jqmc._compile import jit_with_functions
+from jqmc._continuity import Continuity, continuity
 from jqmc._engine import over_mesh
-from jqmc._pytree import pytree
-from jqmc.estimators._functions import check_real, delta_method, unzip
+from jqmc._host import calls_host
+from jqmc._pytree import pytree, static
+from jqmc.estimators._functions import check_real, function_of_means, unzip
+from jqmc.estimators._inputs import Groups, Inputs, check_sobol_inputs
+from jqmc.estimators._pick_freeze import Pilot, controlled, terms
 from jqmc.estimators._recorded import recorded
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, make_run
+from jqmc.estimators._shares import Moments, centre_of, shares_of
+from jqmc.estimators._stored import stored_means
+from jqmc.estimators._table import table
 from jqmc.pointsets._base import PointSet
 from jqmc.pointsets._iid import iid
 from jqmc.randomize._default import Randomization
 
-_PILOT = 64
+# A run of up to so many pilots is stored, since evaluating its pilot twice would be felt.
+_STORED_PILOTS = 8
 
 
 @pytree
 class SobolIndices:
-    """The result of `sobol_indices`, which lists its attributes. A pytree."""
+    """The result of `sobol_indices`, which lists its attributes. A pytree; prints as a table."""
 
     first_order: Estimate
     total: Estimate
     mean_dimension: Estimate
     variance: Estimate
+    second_order: Estimate | None = None
+    names: tuple[str, ...] = static(default=())
+
+    def __repr__(self) -> str:
+        columns = {"first order": self.first_order, "total": self.total}
+        footer = {"variance": self.variance, "mean dimension": self.mean_dimension}
+        return table(self, self.names, columns, footer, pairs=self.second_order)
 
 
 def sobol_indices(
@@ -40,121 +55,128 @@ def sobol_indices(
     ps: PointSet,
     n: int | None = None,
     *,
+    groups: Groups | None = None,
+    second_order: bool = False,
+    names: Iterable[str] | None = None,
     args: tuple[Any, ...] = (),
     replicates: int = 16,
     randomize: Randomization | None = None,
     dtype: DTypeLike | None = None,
     **options: Any,
 ) -> SobolIndices:
-    """Estimate the share of the variance of `f` that each of its d coordinates explains.
+    """Estimate the share of the variance of `f` that each of its k inputs explains.
 
-    The halves a and b of a point are two inputs, and aⱼ is a with coordinate j from b. Over the
-    variance, the first-order index is E[f(b) (f(aⱼ) - f(a))] (Saltelli and others, 2010) and the
-    total index E[(f(aⱼ) - f(a))²] / 2 (Jansen, 1999), so a point costs d + 2 evaluations. A
-    constant has indices of 0 ± 0. The other arguments, and the `options` (`block_size`, `mesh`,
-    `progress`), are those of `estimate`.
+    An input is one of the d coordinates, or a group of them. The halves a and b of a point are
+    two settings of all, aⱼ is a with input j from b, and Δⱼ = f(aⱼ) - f(a). Over the variance, the
+    first-order index is E[f(b) Δⱼ] (Saltelli and others, 2010) and the total index E[Δⱼ²] / 2
+    (Jansen, 1999), so a point costs k + 2 evaluations. A polynomial fitted to other replicates
+    serves as a control variate. A constant has indices of 0 ± 0. The other arguments, and the
+    `options` (`block_size`, `mesh`, `progress`), are those of `estimate`.
 
     Args:
         f: An integrand of d coordinates.
         ps: A point set of dimension 2d.
+        groups: Lists of coordinates, or a dict from names to such lists. A coordinate in no group
+            still varies, as noise. Groups may overlap, except with `second_order`.
+        second_order: Whether to estimate each pair's interaction, E[Δⱼ Δ'ₖ] over the variance,
+            where Δ' is Δ with a and b exchanged. A point then costs 2k + 2 evaluations, which
+            also sharpen the other indices.
+        names: One for each input, for the table and the plot.
 
     Returns:
-        A pytree of four `Estimate`s: `first_order` and `total`, with a last axis of d after the
-        output's; `mean_dimension`, the sum of the total indices; and `variance`.
+        A pytree that prints as a table. It holds the `names`, and these `Estimate`s:
+        `first_order` and `total`, with a last axis of k after the output's; `mean_dimension`, the
+        sum of the total indices; `variance`; and `second_order`, None unless asked for, with two
+        last axes of k. That is symmetric with a zero diagonal, and leaves out the first orders.
 
     Examples:
         >>> import jax, jqmc
         >>> indices = jqmc.sobol_indices(jax.random.key(0), lambda u: u[0] + 2 * u[1],
-        ...                              jqmc.sobol(4), 1024)
-        >>> [round(index, 2) for index in indices.first_order.value.tolist()]
-        [0.2, 0.8]
+        ...                              jqmc.sobol(4), 64, names=["rain", "wind"])
+        >>> indices.names, [round(index, 2) for index in indices.first_order.value.tolist()]
+        (('rain', 'wind'), [0.2, 0.8])
     """
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
-    if ps.dim % 2:
-        raise ValueError(
-            f"ps must have twice as many coordinates as f takes, got dim={ps.dim}. "
-            f"For {ps.dim} inputs use a set of dimension {2 * ps.dim}."
-        )
-    return _sobol_indices(run)
+    inputs, checked = check_sobol_inputs(ps, groups, second_order, names)
+    return dataclasses.replace(_sobol_indices(run, inputs=inputs), names=checked)
 
 
 @jit_with_functions
 @over_mesh
-def _sobol_indices(run: Run) -> SobolIndices:
-    dim = run.ps.dim // 2
-    from_b = np.vstack([np.zeros(dim, bool), np.ones(dim, bool), np.eye(dim, dtype=bool)])
-    one_input = run.output
+def _sobol_indices(run: Run, *, inputs: Inputs) -> SobolIndices:
+    def every_run(u: jax.Array) -> Any:
+        return check_real(jax.vmap(run.output, out_axes=-1)(inputs.design(u)))
 
-    def every_input(u: jax.Array) -> Any:
-        return jax.vmap(one_input, out_axes=-1)(jnp.where(from_b, u[None, dim:], u[None, :dim]))
+    graph = dataclasses.replace(run, ps=iid(inputs.dim)).traced()
+    pilot = Pilot.plan(run, inputs, sum(graph.types[slot].size for slot in graph.outputs))
+    short = run.evaluations <= _STORED_PILOTS * pilot.replicates * pilot.n
+    # The products of an indicator are no indicators.
+    kinds = [min(kind, Continuity.UNKNOWN) for kind in continuity(graph)]
+    if calls_host(graph) or (short and not run.options.progress):
+        stored = recorded(dataclasses.replace(run, f=every_run, args=())).table
+        return stored_indices(run, inputs, stored, kinds)
 
-    # Centring keeps a large mean out of the variance of the first-order indices.
-    if dataclasses.replace(run, ps=iid(dim)).calls_host:
-        run = recorded(dataclasses.replace(run, f=every_input, args=()))
-        evaluate = run.output
-        pilot = run.pilot(lambda values: jax.tree.map(lambda x: x[..., 0], values), _PILOT)
-    else:
-        evaluate, pilot = every_input, run.pilot(lambda u: one_input(u[:dim]), _PILOT)
-    check_real(pilot)
-    centres, structure = jax.tree.flatten(jax.tree.map(lambda x: x.mean(axis=-1), pilot))
+    def of_one_replicate(points: jax.Array) -> Any:
+        size = run.options.block_size or pilot.n
+        return jax.lax.map(every_run, points, batch_size=min(size, pilot.n))
 
-    def products(values: jax.Array, centre: jax.Array) -> tuple[jax.Array, ...]:
-        # Kept apart, an undefined entry does not reach the other entries' gradients.
-        finite = jnp.isfinite(values).all(axis=-1) & jnp.isfinite(centre)
-        pieces = [values[..., :2] - centre[..., None], values[..., 2:] - values[..., :1]]
-        parts = _in_each_unit(jnp.where(finite[..., None], jnp.concatenate(pieces, axis=-1), 0))
-        a, b, changes = parts[..., 0], parts[..., 1], parts[..., 2:]
-        return ~finite, (a + b) / 2, (a**2 + b**2) / 2, b[..., None] * changes, changes**2 / 2
+    found, structure = jax.tree.flatten(jax.lax.map(of_one_replicate, pilot.points(run)))
+    values = [jnp.moveaxis(x, (0, 1), (-3, -2)) for x in found]
+    centres = list(map(_centre, values))
 
-    def terms(u: jax.Array) -> Any:
-        return list(map(products, jax.tree.leaves(evaluate(u)), centres))
+    def every_term(u: jax.Array) -> list[Moments]:
+        return list(map(functools.partial(terms, inputs), jax.tree.leaves(every_run(u)), centres))
 
-    def indices(means: Any) -> tuple[Any, ...]:
-        parts = zip(*(_shares(*each) for each in means), strict=True)
-        return tuple(jax.tree.unflatten(structure, part) for part in parts)
-
-    return SobolIndices(*unzip(delta_method(run, terms, indices)))
+    means, surveys = run.means(every_term)
+    # The comparisons in `terms` make no jump.
+    surveys = [
+        Moments(*(dataclasses.replace(survey, continuity=kind) for survey in each))
+        for each, kind in zip(surveys, kinds, strict=True)
+    ]
+    return _indices(run, inputs, structure, *_controlled(run, pilot, values, means, surveys))
 
 
-def _units(dtype: np.dtype) -> np.ndarray:
-    """Three units, in one of which any float has a square that can be added up.
-
-    A pilot cannot choose the unit, since it may miss the few points at which `f` is not small.
-    """
-    step = 2.0 ** (2 * (jnp.finfo(dtype).maxexp // 3))
-    return np.array([step, 1, 1 / step], dtype)
-
-
-def _in_each_unit(x: jax.Array) -> jax.Array:
-    """`x` in each unit, along a new first axis. In a unit that is too small it is cut off."""
-    scaled = x[None] * np.expand_dims(1 / _units(x.dtype), tuple(range(1, x.ndim + 1)))
-    limit = float(jnp.finfo(x.dtype).max) ** 0.5 / 16
-    return jnp.where(jnp.abs(scaled) < limit, scaled, 0)
+def stored_indices(run: Run, inputs: Inputs, stored: Any, kinds: list[Continuity]) -> SobolIndices:
+    """The indices from all outputs, which have the last axes (runs, replicates, n)."""
+    leaves, structure = jax.tree.flatten(stored)
+    entries = sum(x.size for x in leaves) // (inputs.runs * run.evaluations)
+    pilot = Pilot.plan(run, inputs, entries)
+    values = [jnp.moveaxis(x[..., : pilot.replicates, pilot.places(run)], -3, -1) for x in leaves]
+    found = [
+        stored_means(run, functools.partial(terms, inputs, centre=_centre(some)), x, kind)
+        for x, some, kind in zip(leaves, values, kinds, strict=True)
+    ]
+    means, surveys = map(list, zip(*found, strict=True))
+    return _indices(run, inputs, structure, *_controlled(run, pilot, values, means, surveys))
 
 
-def _shares(undefined: jax.Array, *moments: jax.Array) -> tuple[jax.Array, ...]:
-    """The indices, from the moments in the largest unit in which they do not underflow."""
-    units = _units(moments[0].dtype)
-    sizes = lax.stop_gradient(jnp.maximum(moments[1], moments[3].max(axis=-1)))
-    large, plain, _ = sizes >= units[-1]
+def _centre(values: jax.Array) -> jax.Array:
+    """Centring keeps a large mean out of the variance of the first-order indices."""
+    *shape, replicates, n, _ = values.shape
+    return centre_of(values[..., :2].reshape(*shape, 2 * replicates * n))
 
-    def chosen(x: jax.Array) -> jax.Array:
-        first, second = (jnp.expand_dims(c, range(c.ndim, x.ndim - 1)) for c in (large, plain))
-        return jnp.where(first, x[0], jnp.where(second, x[1], x[2]))
 
-    mean, square, first, total = map(chosen, moments)
-    unit = jnp.where(large, units[0], jnp.where(plain, units[1], units[2]))
-    constant = (total == 0).all(axis=-1)
-    variance = jnp.where(constant, 0, square - mean**2)
-    # The derivative of a quotient squares the divisor, so that is brought to 1 first.
-    divisor = jnp.where(constant, 1, variance)[..., None]
-    fixed = lax.stop_gradient(divisor)
-    first, total = (x / fixed / (divisor / fixed) for x in (first, total))
-    # In reverse mode the square of a unit is out of range, so use none where that is as good.
-    variance, unscaled = variance * unit * unit, moments[1][1] - moments[0][1] ** 2
-    as_good = jnp.abs(unscaled - variance) < 16 * jnp.finfo(units.dtype).eps * variance
-    variance = jnp.where(as_good, unscaled, variance)
-    return tuple(
-        jnp.where(jnp.expand_dims(undefined, range(undefined.ndim, x.ndim)) > 0, jnp.nan, x)
-        for x in (first, total, total.sum(axis=-1), variance)
-    )
+def _controlled(run: Run, pilot: Pilot, values: list[jax.Array], *found: Any) -> tuple[Any, Any]:
+    centred = [x - _centre(x)[..., None, None, None] for x in values]
+    return controlled(run, pilot, centred, *found)
+
+
+def _indices(run: Run, inputs: Inputs, structure: Any, means: Any, surveys: Any) -> SobolIndices:
+    count, (j, k) = inputs.count, inputs.pairs
+    places = np.zeros((count, count), int)
+    places[j, k] = places[k, j] = 1 + np.arange(len(j))
+
+    def of_one_array(moments: Moments) -> list[jax.Array]:
+        shares, _, variance = shares_of(moments)
+        first, total, pairs = jnp.split(shares, [count, 2 * count], axis=-1)
+        found = [first, total, total.sum(axis=-1), variance]
+        if inputs.second_order:
+            zero = jnp.zeros_like(first[..., :1])
+            found.append(jnp.concatenate([zero, pairs], axis=-1)[..., places])
+        return found
+
+    def indices(means: list[Moments]) -> tuple[Any, ...]:
+        return tuple(map(structure.unflatten, zip(*map(of_one_array, means), strict=True)))
+
+    found = function_of_means(run.spare_key, indices, means, run.n, run.dtype, surveys)
+    return SobolIndices(*unzip(found))  # type: ignore[arg-type]
