@@ -23,7 +23,7 @@ plugins:
 
 nav:
   - Getting started: index.md
-  - Coming from SciPy, QMCPy or PyTorch: migrating.md
+  - Coming from SciPy, SALib, QMCPy or PyTorch: migrating.md
   - Your own simulator:
       - Keyed simulators: keyed-simulators.md
       - Neural networks: neural-networks.md
@@ -38,6 +38,7 @@ nav:
       - Variance reduction: variance-reduction.md
       - Estimators: estimators.md
       - Integrals and normal probabilities: integrals.md
+      - Sensitivity analysis: sensitivity.md
       - Distributions: distributions.md
       - Paths: paths.md
       - Markov chains: markov-chains.md

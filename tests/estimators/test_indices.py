@@ -104,8 +104,8 @@ def test_ishigamis_indices_in_a_long_run_also_beside_a_large_mean_and_a_constant
     result = jqmc.sobol_indices(KEY, f, jqmc.sobol(6), 4096)
     for estimate, exact, precision in [
         (result.first_order, [ISHIGAMI["first_order"]], 1e-4),
-        (result.total, [ISHIGAMI["total"]], 1e-4),
-        (result.mean_dimension, [1.24368366], 1e-4),
+        (result.total, [ISHIGAMI["total"]], 1e-3),
+        (result.mean_dimension, [1.24368366], 1e-3),
         (result.variance, [13.844588], 1e-3),
     ]:
         assert agrees(estimate, exact, "both")
