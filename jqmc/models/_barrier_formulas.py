@@ -12,7 +12,7 @@ from jqmc.dist._arguments import nan_unless
 from jqmc.models._bridge import Walls, arrival, reflected_tail, room
 from jqmc.models._contract import Contract, walls_of
 from jqmc.models._dynamics import black
-from jqmc.models._market import Market
+from jqmc.models._market import Market, usual_promotion
 from jqmc.models._payoffs import European, Lookback
 from jqmc.models._spans import cdf, log_ratio
 
@@ -20,6 +20,7 @@ _TIME_NODES = 256
 _SLOPE_NODES = 8
 
 
+@usual_promotion()
 def barrier_price(contract: Contract, market: Market) -> jax.Array | None:
     """That of a European payoff inside continuous barriers; None for any other contract."""
     if not isinstance(contract.core, European) or contract.has_discrete_barrier:
@@ -64,6 +65,7 @@ def _paid_at_hit(walls: Walls, mean: jax.Array, variance: jax.Array, interest: A
     return jnp.where(walls.contain(0 * mean), value, 1)
 
 
+@usual_promotion()
 def extreme_price(payoff: Lookback, market: Market) -> jax.Array:
     """The undiscounted mean of a continuous lookback."""
     s0, (growth, variance) = market.dynamics.s0, market.dynamics._totals(market.maturity)

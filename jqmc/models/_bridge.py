@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqmc.models._spans import cdf
-from jqmc.paths._constructions import safe_sqrt
 
 # Between two barriers, reflections converge fast while the variance is below half the squared
 # width, and sine waves above it. Three of either leave an error below 1e-15.
@@ -90,7 +89,8 @@ def _decay(cost: jax.Array, variance: jax.Array, wanted: jax.Array) -> jax.Array
 def extreme(sign: int, logs: jax.Array, variance: jax.Array, u: jax.Array) -> jax.Array:
     """The path's highest (sign 1) or lowest point at any time, from one uniform for each step."""
     start = starts(logs)
-    reach = safe_sqrt((logs - start) ** 2 - 2 * variance * jnp.log(u), jnp)
+    square = (logs - start) ** 2 - 2 * variance * jnp.log(u)
+    reach = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
     return sign * (sign * (start + logs) + reach).max() / 2
 
 
@@ -166,9 +166,11 @@ def paid_at_hit(
     """
     start, paid = starts(logs), jnp.cumsum(interest)
     before = jnp.cumprod(jnp.append(1, survival(walls, logs, variance)[:-1]))
-    # The last step and the fractions of all steps share one evaluation.
+    # The fractions of all steps share one evaluation with the whole of the last that takes time.
+    last = len(logs) - 1 - jnp.argmax(((variance > 0) | (mean != 0))[::-1])
     share = jnp.append(jnp.full_like(logs, u), 1)
-    start, before, mean, variance = (jnp.append(x, x[-1]) for x in (start, before, mean, variance))
+    each = (start, before, mean, variance)
+    start, before, mean, variance = (jnp.append(x, x[last]) for x in each)
     hit = 1 - before * arrival(walls, start, room(walls), share * mean, share * variance)
     weights = jnp.append(interest * jnp.exp(interest * (1 - u) - paid), jnp.exp(-paid[-1]))
     return jnp.where(walls.contain(start[0]), (weights * hit).sum(), 1)

@@ -97,17 +97,23 @@ class Leg(NamedTuple):
 
     def _struck(self, core: Any, digital: bool) -> jax.Array:
         underlying = _underlying(core, self.line)
-        money = underlying.beyond(core.strike, core.sign)
-        leg = self.where(money)
-        if digital:
-            found = leg.chance()
-        elif self.walls is not None:
-            found = core.sign * leg.mean(lambda t: underlying.at(t) - core.strike)
-        else:
+
+        def over(part: Span) -> jax.Array:
+            money = underlying.beyond(core.strike, core.sign, part)
+            leg = self.where(money)
             assert leg.span is not None
-            worth = underlying.integral(leg.span, self.line.tilt)
-            found = core.sign * (worth - core.strike * leg.chance())
-        return nan_unless(found, money.low + money.high < jnp.inf)
+            if digital:
+                found = leg.chance()
+            elif self.walls is not None:
+                found = core.sign * leg.mean(lambda t: underlying.at(t) - core.strike)
+            else:
+                worth = underlying.integral(leg.span, self.line.tilt)
+                found = core.sign * (worth - core.strike * leg.chance())
+            return nan_unless(found, money.low < jnp.inf)
+
+        if isinstance(core, Basket) and len(underlying.size) > 1:
+            return jax.vmap(over)(underlying.halves(core.strike)).sum()
+        return over(Span.whole(self.line.base.dtype))
 
     def _passes(self, core: Lookback) -> jax.Array:
         """The chance that a lookback pays."""

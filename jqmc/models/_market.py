@@ -1,5 +1,7 @@
 """An option's dynamics on its grid of times, and what a contract pays along one path of them."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,13 @@ from jqmc.models._contract import Contract, walls_of
 from jqmc.models._model import indicator
 from jqmc.models._payoffs import Barrier, Lookback, pay
 from jqmc.models._steps import Steps
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing ranks and dtypes, whatever the user has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 class Market(NamedTuple):
@@ -50,12 +59,17 @@ class Market(NamedTuple):
 
 def present_value(contract: Contract, payoff: Any, market: Market, u: jax.Array) -> Any:
     """What the path at `u` pays, discounted. Between the dates a hit counts by its chance."""
-    prices, rebated = market.prices(u), contract.rebated
-    if not contract.is_continuous and rebated is None:
+    prices = market.prices(u)
+    if not contract.is_continuous and contract.rebated is None:
         return market.discounted(pay(payoff, prices))
-    s0, extra = market.dynamics.s0, market.split(u)[1]
+    with usual_promotion():
+        return _watched_value(contract, market, prices, market.split(u)[1])
+
+
+def _watched_value(contract: Contract, market: Market, prices: jax.Array, extra: Any) -> Any:
+    s0, rebated = market.dynamics.s0, contract.rebated
     amount = core_amount(contract.core, market, prices, extra)
-    amount = indicator(jnp.asarray(amount, u.dtype)) if contract.digital else amount
+    amount = indicator(jnp.asarray(amount, prices.dtype)) if contract.digital else amount
 
     def alive(barriers: list[Barrier]) -> Any:
         chance: Any = 1.0
@@ -76,7 +90,8 @@ def present_value(contract: Contract, payoff: Any, market: Market, u: jax.Array)
         value += rebated.rebate * hit_at_a_date(
             market, jnp.cumprod(indicator(rebated.margins(prices)))
         )
-    return nan_unless(value, (prices >= 0).all(), *(x.ordered() for x in contract.barriers))
+    value += 0 * prices.min()  # a price of NaN must not pass for a hit
+    return nan_unless(value, jnp.array(True), *(x.ordered() for x in contract.barriers))
 
 
 def core_amount(core: Any, market: Market, prices: jax.Array, extra: jax.Array) -> Any:

@@ -108,8 +108,11 @@ class Option(Model):
                 return value
         if not is_own:
             return with_greeks(self, u)
-        prices = jax.ShapeDtypeStruct((*self.dynamics._assets, len(self.dates)), u.dtype)
-        traced = with_traced_core(self.payoff, prices)
+        prices = jnp.broadcast_to(u[0], (*self.dynamics._assets, len(self.dates)))
+        try:
+            traced = with_traced_core(self.payoff, prices)
+        except jax.errors.ConcretizationTypeError:
+            return self._plain(u)  # Python's `if` works under a bare `grad`, at a single point
         return with_greeks(dataclasses.replace(self, payoff=traced), u)
 
     def _exact(self) -> jax.Array:

@@ -37,8 +37,8 @@ class OwnPayoff:
         return self.may_jump or any(step.name in _KINKED for _, step in self.graph.walk())
 
 
-def with_traced_core(payoff: Any, prices: jax.ShapeDtypeStruct) -> Any:
-    """The payoff, with the user's function inside it replaced by an `OwnPayoff`."""
+def with_traced_core(payoff: Any, prices: jax.Array) -> Any:
+    """The payoff, with the user's function inside it traced on prices like these."""
     if isinstance(payoff, Digital | Barrier):
         return dataclasses.replace(payoff, payoff=with_traced_core(payoff.payoff, prices))
     graph, constants, structure = trace(lambda x: payoff(x), prices)

@@ -134,6 +134,7 @@ class Digital(Payoff):
     payoff: Any
 
     def _check_together(self) -> None:
+        super()._check_together()
         _refuse_inner_rebate(self.payoff)
 
     def _pay(self, prices: jax.Array) -> jax.Array:
@@ -155,6 +156,7 @@ class Barrier(Payoff):
         return [name for name in self._DOMAINS if getattr(self, name) is None]
 
     def _check_together(self) -> None:
+        super()._check_together()
         _refuse_inner_rebate(self.payoff)
         shapes = {np.shape(self.lower), np.shape(self.upper)}
         if len(shapes - {()}) > 1:

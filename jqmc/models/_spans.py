@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jqmc.dist._arguments import nan_unless
@@ -12,6 +13,7 @@ from jqmc.dist._normal import standard_normal
 
 FAR = 30.0  # stands for infinity, which would put NaN into derivatives
 _NEWTON_STEPS = 10
+_BISECTIONS = 16
 
 
 def cdf(z: jax.Array) -> jax.Array:
@@ -87,27 +89,41 @@ class Exponentials(NamedTuple):
         means = self.size * jnp.exp(self.base + self.load * (mean + self.load / 2))
         return (means * span.chance(mean + self.load)).sum()
 
-    def beyond(self, strike: jax.Array, sign: int) -> Span:
-        """Where sign * (function - strike) is positive. Several terms must all rise with t."""
+    def halves(self, strike: jax.Array) -> Span:
+        """Two spans that fill the line, in each of which the strike is met once at most.
+
+        Its terms all rise with t unless the correlation is singular. If they do not, but one term
+        stands against all the others, their gap has a single turn. Any other case gives NaN.
+        """
+        (fixed, strike), far = lax.stop_gradient((self, strike)), jnp.asarray(FAR, strike.dtype)
+        sizes = jnp.append(fixed.size, -strike)
+        convex, concave = (sizes < 0).sum() <= 1, (sizes > 0).sum() <= 1
+
+        def bisect(t: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+            return jnp.where((fixed._gap(t, strike)[1] > 0) == convex, t - step, t + step), None
+
+        steps = jnp.asarray(FAR / 2.0 ** np.arange(1, _BISECTIONS + 1), strike.dtype)
+        turn = lax.scan(bisect, fixed._zero(strike), steps)[0]
+        rising = (fixed.size * fixed.load >= 0).all()
+        turn = nan_unless(jnp.where(rising, far, turn), rising | convex | concave)
+        return Span(jnp.stack([-far, turn]), jnp.stack([turn, far]))
+
+    def beyond(self, strike: jax.Array, sign: int, within: Span) -> Span:
+        """Where sign * (function - strike) is positive, in a span that holds one root at most."""
         if len(self.size) == 1:
             offset = self.base[0] - log_ratio(strike, self.size[0])
             return positive(sign * offset, sign * self.load[0])
-        fixed, fixed_strike = lax.stop_gradient((self, strike))
-        far = jnp.asarray(FAR, strike.dtype)
-        starts_above, ends_above = (fixed._gap(t, fixed_strike)[0] for t in (-far, far))
-        crosses = (starts_above < 0) & (ends_above > 0)
-        t = jnp.where(crosses, fixed._search(fixed_strike), 0)
+        fixed, level = lax.stop_gradient((self, strike))
+        left, right = jax.vmap(lambda t: sign * fixed._gap(t, level)[0] > 0)(jnp.stack(within))
+        crosses = left != right
+        t = jnp.where(crosses, fixed._search(level, within, right == (sign > 0)), 0)
         # Each Newton step from the root doubles the number of derivatives that are right.
         for _ in range(2):
             gap, slope = self._gap(t, strike)
             t -= jnp.where(crosses, gap, 0) / jnp.where(crosses, slope, 1)
-        found = ~crosses | (jnp.abs(gap) <= 1e-3 * slope + 8 * jnp.finfo(t.dtype).eps)
-        t = nan_unless(t, found, (self.size * self.load >= 0).all())
-        margin = sign * jnp.where(sign > 0, starts_above, ends_above)
-        throughout = (margin >= 0) & (sign * (starts_above + ends_above) > 0)
-        end = jnp.where(throughout, -sign * far, sign * far)
-        root = t + jnp.where(crosses, 0, end)
-        return Span(root, far) if sign > 0 else Span(-far, root)
+        found = jnp.abs(gap) <= 1e-3 * jnp.abs(slope) + 8 * jnp.finfo(t.dtype).eps
+        t = nan_unless(t, (found | ~crosses) & (within.low <= within.high))
+        return Span(jnp.where(left, within.low + 0 * t, t), jnp.where(right, within.high, t))
 
     def _gap(self, t: jax.Array, strike: jax.Array) -> tuple[jax.Array, jax.Array]:
         """log(gains / costs) of function - strike, which is nearly linear in t, and its slope."""
@@ -122,15 +138,22 @@ class Exponentials(NamedTuple):
         gain, cost = gains.sum() + floor, costs.sum() + floor
         return jnp.log(gain / cost), (gains * load).sum() / gain - (costs * load).sum() / cost
 
-    def _search(self, strike: jax.Array) -> jax.Array:
+    def _zero(self, strike: jax.Array) -> jax.Array:
+        """A start for a loop, which varies across devices wherever the function does."""
+        return jnp.zeros_like(self.at(strike * 0) - strike)
+
+    def _search(self, strike: jax.Array, within: Span, rising: jax.Array) -> jax.Array:
         """Newton's method, which bisects where a step would leave the bracket."""
 
         def step(state: Any, _: None) -> tuple[Any, None]:
             t, low, high = state
             gap, slope = self._gap(t, strike)
-            low, high = jnp.where(gap < 0, t, low), jnp.where(gap > 0, t, high)
+            short = (gap < 0) == rising
+            low, high = jnp.where(short, t, low), jnp.where(short, high, t)
             new = t - gap / slope
-            return (jnp.where((low <= new) & (new <= high), new, (low + high) / 2), low, high), None
+            # Rounding may put a step from the root itself just outside.
+            inside = (low - 1e-3 <= new) & (new <= high + 1e-3)
+            return (jnp.where(inside, new, (low + high) / 2), low, high), None
 
-        zero = jnp.zeros_like(self.at(strike * 0) - strike)  # varies across devices as they do
-        return lax.scan(step, (zero, zero - FAR, zero + FAR), length=_NEWTON_STEPS)[0][0]
+        low, high = (self._zero(strike) + end for end in within)
+        return lax.scan(step, ((low + high) / 2, low, high), length=_NEWTON_STEPS)[0][0]

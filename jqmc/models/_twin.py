@@ -17,7 +17,7 @@ from jqmc.dist._arguments import nan_unless
 from jqmc.models._contract import Contract, walls_of
 from jqmc.models._legs import Leg
 from jqmc.models._line import Line, as_rows, by_first_step, direction, line_along
-from jqmc.models._market import Market, continuous_hit, hit_at_a_date
+from jqmc.models._market import Market, continuous_hit, hit_at_a_date, usual_promotion
 from jqmc.models._payoffs import Asian, Basket, Lookback
 from jqmc.models._spans import Span
 from jqmc.models._steps import Steps
@@ -29,13 +29,13 @@ def has_kinks(contract: Contract, market: Market) -> bool:
     if suits_survivors(contract, market):
         return False
     if contract.has_continuous_extreme:
-        return not contract.digital and len(market.dates) > 1
+        return not contract.digital and (contract.core.strike is not None or len(market.dates) > 1)
     return contract.has_discrete_barrier or contract.is_own or isinstance(contract.core, Lookback)
 
 
 def twin(contract: Contract, market: Market, u: jax.Array, order: int) -> Any:
     """An integrand with the option's mean at all parameters, for derivatives up to `order`."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with usual_promotion():
         steps = market.steps(u)
         value = _given_steps(contract, market, steps, market.split(u)[1], order)
         if market.dynamics._WEIGHTED:
