@@ -1,64 +1,40 @@
 """All the Greeks of a digital Asian call, gamma included.
 
-The payoff jumps, so differentiating it gives a delta of exactly 0. Integrating over the first
-principal component of the path removes the jump, and every derivative is then unbiased.
+The payoff jumps, so its own derivative is 0 at almost every point. The model gives it those of a
+smooth integrand with the same mean, so plain `jax.grad` is unbiased, to second order too.
 """
 
 import argparse
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 import jqmc
+from jqmc import models
 
 jax.config.update("jax_enable_x64", True)
 
-STRIKE, DATES = 100.0, 12
-MARKET = {"spot": 100.0, "sigma": 0.5, "rate": 0.05, "maturity": 1.0}
+MARKET = models.black_scholes(s0=100, rate=0.05, volatility=0.5)
+DIGITAL = models.option(models.digital(models.asian(100)), MARKET, dates=12, method="pca")
 
 
-def margin(u, market):
-    prices = jqmc.paths.gbm(
-        jqmc.dist.normal(u),
-        np.arange(1, DATES + 1) / DATES,  # in maturities
-        s0=market["spot"],
-        drift=market["rate"] * market["maturity"],
-        volatility=market["sigma"] * jnp.sqrt(market["maturity"]),
-        method="pca",
-    )
-    return prices.mean() - STRIKE
-
-
-def discount(market):
-    return jnp.exp(-market["rate"] * market["maturity"])
-
-
-def raw(u, spot):
-    return discount(MARKET) * (margin(u, MARKET | {"spot": spot}) > 0)
-
-
-def smooth(u, market):
-    return discount(market) * jqmc.variance.preintegrate(margin)(u, market)
-
-
-def greeks(u, market):
+def greeks(u, params):
     """Every Greek at one point, so that each gets an error bar."""
 
-    def first(market):
-        price, gradient = jax.value_and_grad(smooth, 1)(u, market)
+    def first(risks):
+        price, gradient = jax.value_and_grad(DIGITAL, 1)(u, params | risks)
         return gradient, (price, gradient)
 
-    second, (price, gradient) = jax.jacfwd(first, has_aux=True)(market)
+    risks = {name: params[name] for name in ("s0", "volatility")}
+    second, (price, gradient) = jax.jacfwd(first, has_aux=True)(risks)
     return {
         "price": price,
-        "delta": gradient["spot"],
-        "vega": gradient["sigma"],
+        "delta": gradient["s0"],
+        "vega": gradient["volatility"],
         "rho": gradient["rate"],
         "theta": -gradient["maturity"],
-        "gamma": second["spot"]["spot"],
-        "vanna": second["spot"]["sigma"],
-        "volga": second["sigma"]["sigma"],
+        "gamma": second["s0"]["s0"],
+        "vanna": second["s0"]["volatility"],
+        "volga": second["volatility"]["volatility"],
     }
 
 
@@ -66,18 +42,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="use few points")
     n = 2**8 if parser.parse_args().small else 2**14
-    key = jax.random.key(0)
 
-    print("Delta of the raw payoff:")
-    print(jqmc.variance.check_gradient(key, raw, jqmc.sobol(DATES), n, params=MARKET["spot"]))
-
-    result = jqmc.estimate(key, greeks, jqmc.sobol(DATES - 1), n, args=(MARKET,))
-    print(f"\nPreintegrated, 16 replicates of {n:,} points:")
+    points = jqmc.sobol(DIGITAL.dim)
+    result = jqmc.estimate(jax.random.key(0), greeks, points, n, args=(DIGITAL.params,))
+    print(f"16 replicates of {n:,} points; the tabulated price is {DIGITAL.reference}.")
     for name in ("price", "delta", "vega", "rho", "theta", "gamma", "vanna", "volga"):
         print(f"{name:6}{result.value[name]:14.9f} ± {result.stderr[name]:.1e}")
-    price, error = result.value["price"], result.stderr["price"]
-    factor = price * (discount(MARKET) - price) / (16 * n * error**2)
-    print(f"\nThe price has {factor:,.0f} times less variance than by plain Monte Carlo.")
 
 
 if __name__ == "__main__":

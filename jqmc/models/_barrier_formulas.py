@@ -72,7 +72,7 @@ def extreme_price(payoff: Lookback, market: Market) -> jax.Array:
     if payoff.strike is None:
         gap = s0 * _beyond(-payoff.sign, jnp.ones_like(s0), growth, variance)
         return payoff.sign * s0 * jnp.expm1(growth) + gap
-    certain = payoff.sign * (s0 - payoff.strike) > 0
+    certain = payoff.sign * (s0 - payoff.strike) >= 0
     ratio = jnp.where(certain, 1, payoff.strike / s0)
     further = jnp.vectorize(lambda x: _beyond(payoff.sign, x, growth, variance))(ratio)
     return jnp.where(certain, payoff.sign * (s0 - payoff.strike), 0) + s0 * further

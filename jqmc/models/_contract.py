@@ -10,6 +10,7 @@ import numpy as np
 
 from jqmc._checks import is_traced
 from jqmc.models._bridge import Walls
+from jqmc.models._own_payoffs import OwnPayoff
 from jqmc.models._payoffs import Barrier, Digital, European, Lookback, Struck
 from jqmc.models._spans import log_ratio
 
@@ -34,6 +35,11 @@ class Contract(NamedTuple):
     def is_own(self) -> bool:
         """Whether the core is the user's function."""
         return not isinstance(self.core, Struck)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the core is a function of the user's, seen to have neither a jump nor a kink."""
+        return isinstance(self.core, OwnPayoff) and not self.core.has_kinks and not self.digital
 
     @property
     def has_continuous_extreme(self) -> bool:

@@ -145,8 +145,7 @@ def _warn_of_jumps(contract: Contract) -> None:
 def _warn_of_kinks(option: Any, inner: set[str], outer: set[str]) -> None:
     contract, market = Contract.of(option.payoff), option._market()
     core = contract.core
-    smooth_core = isinstance(core, OwnPayoff) and not core.has_kinks
-    if not has_kinks(contract, market) or (smooth_core and not contract.has_discrete_barrier):
+    if not has_kinks(contract, market):
         return
     sound = {"s0", "rebate", "payment_delay"}
     if isinstance(core, Lookback) and not contract.barriers:
@@ -154,7 +153,7 @@ def _warn_of_kinks(option: Any, inner: set[str], outer: set[str]) -> None:
     elif market.dates[0] == 0:
         # The spot is then one of the prices, and can be on either side of a kink.
         reads_spot = isinstance(core, Asian) or (isinstance(core, Lookback) and core.strike is None)
-        if (contract.is_own and not smooth_core) or (contract.digital and reads_spot):
+        if (contract.is_own and not contract.is_smooth) or (contract.digital and reads_spot):
             sound.remove("s0")
     if (one := inner - sound) and (other := outer - sound):
         listed = ", ".join(sorted(name or "the payoff's own parameters" for name in one | other))

@@ -30,7 +30,7 @@ def has_kinks(contract: Contract, market: Market) -> bool:
         return False
     if contract.has_continuous_extreme:
         return not contract.digital and (contract.core.strike is not None or len(market.dates) > 1)
-    return contract.has_discrete_barrier or contract.is_own or isinstance(contract.core, Lookback)
+    return isinstance(contract.core, Lookback) or _kinks_move_with_spot(contract)
 
 
 def twin(contract: Contract, market: Market, u: jax.Array, order: int) -> Any:
@@ -73,7 +73,7 @@ def _given_steps(contract: Contract, market: Market, steps: Steps, extra: Any, o
         if rebated is not None and rebated.continuous and not rebated.knock_in:
             hit = continuous_hit(rebated, market, (line.base + line.load * line.normal)[0], extra)
             value += rebated.rebate * nan_unless(hit, ~drifts | (hit == 0) | (hit == 1))
-    if order == 2 or contract.digital or contract.barriers:
+    if (order == 2 and not contract.is_smooth) or contract.digital or contract.barriers:
         sound.append(market.dynamics._has_normal_part())
     return jax.tree.map(lambda x: nan_unless(x, *sound), value)
 
@@ -81,7 +81,7 @@ def _given_steps(contract: Contract, market: Market, steps: Steps, extra: Any, o
 def _kinks_move_with_spot(contract: Contract) -> bool:
     if isinstance(contract.core, Lookback) and not contract.core.continuous:
         return bool(contract.barriers) or (contract.digital and contract.core.strike is not None)
-    return contract.has_discrete_barrier or contract.is_own
+    return contract.has_discrete_barrier or (contract.is_own and not contract.is_smooth)
 
 
 def _reach(contract: Contract, dates: int) -> Any:
