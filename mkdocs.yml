@@ -47,6 +47,7 @@ nav:
       - Scaling: scaling.md
   - Tools:
       - Models: models.md
+      - Options: options.md
       - Rarefied gas: rarefied-gas.md
       - Quality of a point set: quality.md
       - Constructing point sets: construct.md

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jqmc import dist, paths
 from jqmc._checks import is_traced
 from jqmc._pytree import pytree, static
+from jqmc.dist._cholesky import cholesky_factor
 from jqmc.models._dynamics import Dynamics, black
 from jqmc.models._model import CORRELATION, NONNEGATIVE, POSITIVE, REAL
 from jqmc.models._payoffs import Asian, Basket, European, Lookback, Struck
@@ -165,6 +166,11 @@ class BlackScholes(Dynamics):
         if 1 in volatility.shape:
             return matrix[None], validity
         return step_correlations(matrix, volatility, dates, self._knots(maturity)), validity
+
+    def _is_singular(self) -> jax.Array:
+        """Whether some assets determine another. Its own noise then has no finite slope."""
+        matrix = jnp.asarray(check_correlation(self.correlation, *self._assets)[0])
+        return (jnp.diagonal(cholesky_factor(matrix)) == 0).any()
 
     def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
         z, one = dist.normal(u), jnp.ones((), u.dtype)

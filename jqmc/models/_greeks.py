@@ -88,6 +88,12 @@ class _Rules:
             # A path that has no value has no derivative either.
             spoiled = [1 + 0 * x for x in lax.stop_gradient(values)]
             totals = [x + part * y for x, part, y in zip(totals, parts, spoiled, strict=True)]
+        for i in moved:
+            if self.names[i] == "correlation":
+                singular = self.structure.unflatten(
+                    lax.stop_gradient(leaves)
+                ).dynamics._is_singular()
+                totals = [x + jnp.where(singular, jnp.nan, 0.0) * changes[i].sum() for x in totals]
         jacobians = self._curvature(moved, [x.shape for x in values], u, leaves)
         parts = [push_forward(each, [changes[i] for i in moved]) for each in jacobians]
         return attach(*primals), [x + part for x, part in zip(totals, parts, strict=True)]

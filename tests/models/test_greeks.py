@@ -1,6 +1,5 @@
 """Every kind of payoff's Greeks against differences of NumPy means, at random parameters."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -226,6 +225,26 @@ def test_a_derivative_that_cannot_be_made_right_warns(payoff, names, dates, mess
         jax.eval_shape((jax.grad if len(names) == 1 else jax.hessian)(value), params)
 
 
+@pytest.mark.x32
+def test_the_warning_reaches_the_caller_of_an_estimator():
+    model = option(digital(lambda s: s[-1] - 100), STOCK)
+
+    def delta():
+        return jqmc.sensitivities(jax.random.key(0), model, jqmc.sobol(1), 16, params={"s0": 100.0})
+
+    with pytest.warns(jqmc.GradientWarning, match="digital of your own"):
+        jax.eval_shape(delta)
+
+
+@pytest.mark.x64
+def test_derivatives_keep_float32_under_strict_promotion():
+    watched = barrier(european([90, 100]), lower=80, upper=130, rebate=1, continuous=True)
+    model = option(watched, STOCK, dates=2)
+    u, s0 = np.full(model.dim, 0.5, np.float32), np.float32(100)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.jacfwd(lambda s0: model(u, {"s0": s0})), s0).dtype == np.float32
+
+
 @pytest.mark.slow
 @pytest.mark.x32
 def test_a_barrier_on_a_payoff_that_closes_over_its_parameter():
@@ -278,4 +297,4 @@ def test_a_basket_of_perfectly_correlated_assets(name):
         np.testing.assert_allclose(
             found["gamma"][0][0, 0], (high - 2 * middle + low) * 100, 0.03, 2e-4
         )
-        print(found)
+        assert np.isnan(found["correlation"][0])
