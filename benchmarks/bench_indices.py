@@ -116,7 +116,7 @@ def families():
     twenty = {"g, a = j / 2": g_function(np.arange(20) / 2), "linear": linear(20)}
     return [
         (3, three, [(16, True), (256, False)]),
-        (8, eight, [(16, False), (64, True), (256, False)]),
+        (8, eight, [(16, True), (256, False)]),
         (20, twenty, [(64, False)]),
     ]
 

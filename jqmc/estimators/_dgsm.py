@@ -139,7 +139,8 @@ def _dgsm(run: Run, *, inputs: Inputs, continuous: bool) -> DerivativeMeasures:
         return parts[..., : inputs.count], plain / math.pi**2, weighted, variance
 
     def measures(means: list[Moments]) -> tuple[Any, ...]:
-        return tuple(map(structure.unflatten, zip(*map(of_one_array, means), strict=True)))
+        parts = zip(*map(of_one_array, means), strict=True)
+        return tuple(jax.tree.unflatten(structure, part) for part in parts)
 
     nu, bound, weighted, variance = unzip(delta_method(run, terms, measures))
     return DerivativeMeasures(nu, bound, weighted, variance)

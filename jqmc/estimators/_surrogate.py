@@ -10,7 +10,7 @@ The functions here handle one scalar output of about unit size, and rely on rank
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ class Basis:
         linear = cho_solve(factor, y @ x)
         residual = y - x @ linear
 
-        def refit(state: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+        def refit(state: Any, _: None) -> tuple[Any, None]:
             factors = state[0][1 : 1 + size].reshape(dim, -1)
             products = jax.vmap(self.products, (None, 0), 1)(factors, polynomials)
             e = self.observed(products).reshape(len(products), -1)
