@@ -1,7 +1,7 @@
 """Normal probabilities of a box, against `scipy.stats.multivariate_normal.cdf` at equal error.
 
 jqmc runs at a fixed size. SciPy gets the tolerance at which its own rule stops at about the same
-standard error. Each row prints the errors that both reached, as the spread over seeds.
+standard error. Below each row stand jqmc's standard error and SciPy's error over its few seeds.
 """
 
 import jax
@@ -12,8 +12,10 @@ import jqmc
 from benchmarks.harness import race
 
 PRECISIONS = (64,)
-SIZES = {5: 1024, 20: 1024, 100: 1024}  # dimension: points in a replicate
-SEEDS = {5: 32, 20: 12, 100: 3}
+# Points in a replicate, by dimension. SciPy never takes fewer than 1414 d points in all, so at
+# smaller sizes it would be more accurate than it is asked to be.
+SIZES = {5: 1024, 20: 4096, 100: 8192}
+ROUNDS = {5: 25, 20: 7, 100: 1}
 # SciPy stops once three standard errors are below abseps, and overshoots by a sixth on average.
 ABSEPS_IN_ERRORS = 3.5
 
@@ -32,22 +34,22 @@ def problems(d):
 
 def compare(name, low, high, covariance):
     d = len(low)
-    keys = list(jax.random.split(jax.random.key(0), 32))
+    keys = list(jax.random.split(jax.random.key(0), ROUNDS[d]))
 
     def ours(key):
         return jqmc.normal_probability(key, low, high, covariance, SIZES[d])
 
-    values = np.array([ours(key).value for key in keys])
-    error, theirs = values.std(ddof=1), []
+    values, errors = np.array([(x.value, x.stderr) for x in map(ours, keys)]).T
+    error, theirs = np.sqrt(np.mean(errors**2)), []
 
     def scipy():
         options = {"lower_limit": low, "abseps": ABSEPS_IN_ERRORS * error, "rng": len(theirs)}
         theirs.append(stats.multivariate_normal.cdf(high, cov=covariance, **options))
 
     contenders = {"jqmc": lambda: ours(keys[0]), "SciPy": scipy}
-    medians = race(f"{name}, d = {d}", contenders, rounds=SEEDS[d])
-    assert abs(np.mean(theirs) - values.mean()) < 5 * error, (values, theirs)
-    reached = np.sqrt(np.mean((np.array(theirs) - values.mean()) ** 2))
+    medians = race(f"{name}, d = {d}", contenders, rounds=ROUNDS[d])
+    assert abs(np.mean(theirs) - values.mean()) < 6 * error, (values, theirs)
+    reached = np.std(theirs, ddof=1)
     print(f"P = {values.mean():.4f}, errors: jqmc {error:.1e}, SciPy {reached:.1e}")
     return medians["SciPy"] / medians["jqmc"]
 

@@ -155,4 +155,5 @@ def differentiable_factor(correlation: jax.Array, factor: jax.Array) -> tuple[ja
 
     That is 0, but a change may give a determined variable a noise that the zero columns cannot.
     """
-    return factor, jnp.zeros_like(correlation)
+    # Not a constant: `vmap` must batch a function and its derivative rule alike.
+    return factor, 0 * factor

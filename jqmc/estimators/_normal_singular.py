@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jqmc._arrays import finite_or_zero
 from jqmc._jax import moving
 from jqmc.dist._rules import with_jvp
 from jqmc.estimators._normal_order import Box, Order, choose_order, endless, matmul, noise
@@ -29,7 +30,7 @@ def _one_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 @with_jvp(_one_jvp)
 def _one(x: jax.Array, flag: jax.Array) -> jax.Array:
     """1, whose derivative in x is NaN if the flag is 1, and 0 if it is 0."""
-    return jnp.ones_like(x)
+    return 1 + 0 * finite_or_zero(x)  # batched like its rule, as `differentiable_factor` is
 
 
 def _once_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -60,7 +61,7 @@ def with_honest_derivatives(
 
     @with_jvp(rule, symbolic_zeros=True)
     def missed(left_out: jax.Array, mean: jax.Array, *problem: jax.Array) -> jax.Array:
-        return jnp.zeros_like(mean)
+        return 0 * finite_or_zero(mean)
 
     problem, structure = jax.tree.flatten(lax.stop_gradient((order, box, reference, u)))
     kinked = order.has_kinks.astype(means.dtype)

@@ -275,3 +275,15 @@ def test_second_derivatives_are_right_or_nan():
     density = stats.multivariate_normal.pdf(x[:2], cov=[[1, 0.6], [0.6, 1]])
     np.testing.assert_allclose(found[0, 1], density, rtol=1e-3)
     assert jnp.isnan(hessian(np.array([0.3, 0.3, 1 - 1e-6]))[0, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.x32
+def test_the_gradient_of_a_batch_of_mixed_ranks():
+    rows = np.array([[1, 0], [0, 1], [0.6, -0.8]])
+    covariances = np.stack([(np.eye(3) + 1) / 2, rows @ rows.T])
+    batch = jax.vmap(lambda x: jqmc.normal_probability(KEY, 0, INF, x, N).value)
+    found = jax.jit(jax.grad(lambda x: batch(x).sum()))(covariances)
+    i, j = np.triu_indices(3, 1)
+    exact = 1 / (8 * math.pi * np.sqrt(1 - covariances[:, i, j] ** 2))
+    np.testing.assert_allclose(found[:, i, j], exact, rtol=1e-2)
