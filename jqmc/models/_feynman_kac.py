@@ -10,11 +10,21 @@ from jax.typing import ArrayLike
 
 from jqmc import dist
 from jqmc._checks import check_choice, check_int
+from jqmc._continuity import Continuity, continuity
+from jqmc._jax import trace
 from jqmc._pytree import pytree, static
 from jqmc.chains._functions import as_node
+from jqmc.models._derivatives import warn_if_differentiated
 from jqmc.models._model import POSITIVE, REAL, Model
 from jqmc.paths._brownian import independent_motions
 from jqmc.paths._constructions import MATRICES
+
+_MAY_JUMP = (
+    "The initial value or the potential compares or rounds, so it may jump. A derivative in x or "
+    "time misses a jump, and is then wrong whatever its error bar says. Integrate the jump away "
+    "with jqmc.variance.preintegrate, or take a difference of estimates with one key. If the "
+    "function is continuous, write it with jnp.maximum, minimum, clip or abs."
+)
 
 
 @pytree
@@ -41,7 +51,18 @@ class FeynmanKac(Model):
         if rates.shape != (self.steps,):
             raise ValueError(f"potential must return a scalar, got shape {rates.shape[1:]}.")
         trapezoid = rates.sum() + (self.potential(self.time, self.x) - rates[-1]) / 2
-        return self.initial(path[..., -1]) * jnp.exp(trapezoid * (self.time / self.steps))
+        value = self.initial(path[..., -1]) * jnp.exp(trapezoid * (self.time / self.steps))
+        if self._may_jump():
+            return warn_if_differentiated(_MAY_JUMP, value, (self.x, self.time))
+        return value
+
+    def _may_jump(self) -> bool:
+        def both(point: jax.Array) -> Any:
+            x = point[1:].reshape(self.x.shape)
+            return self.initial(x), self.potential(point[0], x)
+
+        graph, _, _ = trace(both, jax.ShapeDtypeStruct((self.x.size + 1,), self.x.dtype))
+        return max(continuity(graph)) >= Continuity.UNKNOWN
 
 
 @pytree

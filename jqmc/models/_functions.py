@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jqmc import dist
 from jqmc._checks import check_choice, check_dtype, check_int
 from jqmc._pytree import pytree, static
+from jqmc.models._derivatives import plus_derivative_of
 from jqmc.models._model import POSITIVE, REAL, Domain, Model, Params
 from jqmc.paths._processes import mean_decay
 
@@ -83,7 +84,17 @@ class Genz(Model):
         return [jnp.broadcast_to(x, (self.dim,)) for x in (self.difficulty, self.shift)]
 
     def _integrand(self, u: jax.Array) -> jax.Array:
-        return _GENZ[self.family][0](u, *self._vectors())
+        integrand = _GENZ[self.family][0]
+        if self.family != "discontinuous":
+            return integrand(u, *self._vectors())
+        value = integrand(u, *jax.lax.stop_gradient(self._vectors()))
+        return plus_derivative_of(Genz._inside_the_box, value, self, u)
+
+    def _inside_the_box(self, u: jax.Array) -> jax.Array:
+        """The discontinuous family with the point scaled into its support, which is smooth."""
+        a, w = self._vectors()
+        ends = w.at[2:].set(1)
+        return ends[:2].prod() * jnp.exp((a * ends * u).sum())
 
     def _exact(self) -> jax.Array:
         return _GENZ[self.family][1](*self._vectors())
@@ -106,7 +117,7 @@ def genz(family: str, dim: int, *, difficulty: ArrayLike = 1.0, shift: ArrayLike
         dim: The dimension.
         difficulty: Positive; a scalar or of shape (dim,).
         shift: From 0 to 1; a scalar or of shape (dim,). It moves the jump of "discontinuous",
-            which a pathwise gradient does not see.
+            whose derivatives are therefore taken with the point scaled into the support.
 
     Examples:
         >>> import jqmc

@@ -7,13 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jqmc import dist
 from jqmc._checks import as_float, check_choice, is_traced
 from jqmc._pytree import pytree, static
-from jqmc.models import _graph
+from jqmc.models import _deadlines, _graph
+from jqmc.models._derivatives import plus_derivative_of
 from jqmc.models._model import NONNEGATIVE, POSITIVE, REAL, Model, Params, indicator
 
 
@@ -22,11 +24,17 @@ class _Law(NamedTuple):
 
     quantile: Callable[[jax.Array, jax.Array], jax.Array]  # (u, v)
     survival: Callable[[jax.Array, jax.Array], jax.Array]  # (y, v), for y > 0
+    of_normal: Callable[[jax.Array, jax.Array], jax.Array]  # (z, v): the quantile at Φ(z)
 
 
-def _lognormal_quantile(u: jax.Array, v: jax.Array) -> jax.Array:
+def _exponential_of_normal(z: jax.Array, _: jax.Array) -> jax.Array:
+    tail = ndtr(jnp.where(z < 0, z, -z))
+    return -jnp.where(z < 0, jnp.log1p(-tail), jnp.log(tail))
+
+
+def _lognormal_of_normal(z: jax.Array, v: jax.Array) -> jax.Array:
     variance = jnp.log1p(v**2)
-    return jnp.exp(jnp.sqrt(variance) * dist.normal(u) - variance / 2)
+    return jnp.exp(jnp.sqrt(variance) * z - variance / 2)
 
 
 def _lognormal_survival(y: jax.Array, v: jax.Array) -> jax.Array:
@@ -35,11 +43,19 @@ def _lognormal_survival(y: jax.Array, v: jax.Array) -> jax.Array:
 
 
 _LAWS = {
-    "exponential": _Law(lambda u, _: dist.exponential(u), lambda y, _: jnp.exp(-y)),
-    "normal": _Law(
-        lambda u, v: jnp.maximum(dist.normal(u, 1, v), 0), lambda y, v: ndtr((1 - y) / v)
+    "exponential": _Law(
+        lambda u, _: dist.exponential(u), lambda y, _: jnp.exp(-y), _exponential_of_normal
     ),
-    "lognormal": _Law(_lognormal_quantile, _lognormal_survival),
+    "normal": _Law(
+        lambda u, v: jnp.maximum(dist.normal(u, 1, v), 0),
+        lambda y, v: ndtr((1 - y) / v),
+        lambda z, v: jnp.maximum(1 + v * z, 0),
+    ),
+    "lognormal": _Law(
+        lambda u, v: _lognormal_of_normal(dist.normal(u), v),
+        _lognormal_survival,
+        _lognormal_of_normal,
+    ),
 }
 
 
@@ -65,10 +81,14 @@ class Network(Model):
         lengths = as_float("durations", durations)
         if lengths.shape != (self.dim,):
             raise ValueError(f"durations must have shape ({self.dim},), got {lengths.shape}.")
-        return _graph.best_path(self.arcs, list(lengths), jnp.maximum)
+        return self._longest(list(lengths))
 
     def exceedance(self, deadline: ArrayLike) -> Model:
-        """A model of P[T > deadline] by the plain indicator. A vector gives several at once."""
+        """A model of P[T > deadline] by the plain indicator. A vector gives several at once.
+
+        Its first derivatives are unbiased: they are those of the chance to be late given all but
+        one direction of the arcs' normal scores. That in `deadline` is minus the density of T.
+        """
         return Exceedance(self, deadline)._checked()
 
     def conditional(
@@ -76,8 +96,7 @@ class Network(Model):
     ) -> "Conditional":
         """A model of P[T > deadline], given the durations of the arcs outside a cut.
 
-        It has less variance than `exceedance`, and it is continuous, so its pathwise gradient is
-        unbiased: that in `deadline` is minus the density of T.
+        It has less variance than `exceedance`, and its first derivatives are unbiased too.
 
         Args:
             deadline: A scalar or a vector.
@@ -100,14 +119,26 @@ class Network(Model):
     def _variation(self, arcs: Any) -> jax.Array:
         return jnp.broadcast_to(self.variation, (self.dim,))[arcs]
 
-    def _draw(self, u: jax.Array, arcs: Sequence[int]) -> list[Any]:
+    def _deviations(self) -> jax.Array:
+        return self.means * jnp.where(np.array(self.laws) == "exponential", 1, self.variation)
+
+    def _atom(self, arc: int) -> jax.Array:
+        """The chance that an arc takes no time."""
+        cut_off = ndtr(-1 / self._variation(arc)) if self.laws[arc] == "normal" else 0
+        return jnp.where(self.means[arc] == 0, jnp.ones((), self.means.dtype), cut_off)
+
+    def _from_normals(self, z: jax.Array, arcs: Sequence[int]) -> list[Any]:
+        return self._draw(z, arcs, normals=True)
+
+    def _draw(self, u: jax.Array, arcs: Sequence[int], *, normals: bool = False) -> list[Any]:
         """Every arc's duration: drawn from `u` for those in `arcs`, and 0 for the rest."""
         lengths: list[Any] = [jnp.zeros((), u.dtype)] * self.dim
         for name, law in _LAWS.items():
             places = [i for i, j in enumerate(arcs) if self.laws[j] == name]
             if places:
                 own = np.array(arcs)[places]
-                drawn = self.means[own] * law.quantile(u[np.array(places)], self._variation(own))
+                quantile = law.of_normal if normals else law.quantile
+                drawn = self.means[own] * quantile(u[np.array(places)], self._variation(own))
                 for j, length in zip(own, drawn, strict=True):
                     lengths[j] = length
         return lengths
@@ -118,10 +149,18 @@ class Network(Model):
         uncertain = (slack > 0) & (mean > 0) & (slack < mean * jnp.finfo(mean.dtype).max ** 0.5)
         ratio = jnp.where(uncertain, slack, 1) / jnp.where(uncertain, mean, 1)
         chance = _LAWS[self.laws[arc]].survival(ratio, self._variation(arc))
-        return jnp.where(uncertain, chance, indicator(mean - slack))
+        certain = jnp.where(slack == 0, 1 - self._atom(arc), indicator(mean - slack))
+        return jnp.where(uncertain, chance, certain)
 
     def _integrand(self, u: jax.Array) -> jax.Array:
-        return _graph.best_path(self.arcs, self._draw(u, range(self.dim)), jnp.maximum)
+        length = self._longest(self._draw(u, range(self.dim)))
+        return plus_derivative_of(Network._ties, length, self, u)
+
+    def _longest(self, lengths: Sequence[Any]) -> jax.Array:
+        return _graph.best_path(self.arcs, lengths, jnp.maximum)
+
+    def _ties(self, u: jax.Array) -> jax.Array:
+        return _deadlines.tie_term(self._longest, self._draw(u, range(self.dim)), self.means)
 
     def _tabulated(self) -> Iterator[tuple[Model, float]]:
         yield elmaghraby_network(), 64.009
@@ -139,7 +178,11 @@ class Exceedance(Model):
         return self.network.dim
 
     def _integrand(self, u: jax.Array) -> jax.Array:
-        return indicator(self.network._integrand(u) - self.deadline)
+        length = self.network._longest(self.network._draw(u, range(self.dim)))
+        late = indicator(length - self.deadline)
+        return plus_derivative_of(
+            _deadlines.exceedance_term, late, self, u, _deadlines.SECOND_ORDER
+        )
 
     def _tabulated(self) -> Iterator[tuple[Model, float]]:
         yield dataclasses.replace(self, network=elmaghraby_network(), deadline=90.0), 0.11302
@@ -153,17 +196,22 @@ class Conditional(Exceedance):
     def dim(self) -> int:
         return max(self.network.dim - len(self.cut), 1)  # no point set has dimension 0
 
-    def _integrand(self, u: jax.Array) -> jax.Array:
-        network, arcs = self.network, self.network.arcs
-        lengths = network._draw(u, [j for j in range(network.dim) if j not in self.cut])
-        before = _graph.distances(arcs, lengths, jnp.maximum)
-        after = _graph.distances(_graph.reverse(arcs), lengths, jnp.maximum)
-        late = jnp.zeros_like(self.deadline)
-        for j in self.cut:
-            tail, head = arcs[j]
-            slack = self.deadline - before.get(tail, 0) - after.get(-head, 0)
-            late += (1 - late) * network._survival(j, slack)  # 1 - Π F would lose small chances
+    def _outside(self) -> list[int]:
+        return [j for j in range(self.network.dim) if j not in self.cut]
+
+    def _late(self, rests: jax.Array) -> jax.Array:
+        """The chance to be late, given the rest of the longest path through each arc of the cut."""
+        late, narrow = jnp.zeros_like(self.deadline), _deadlines.narrow_arcs(self.network, self.cut)
+        for k, arc in enumerate(self.cut):
+            chance = self.network._survival(arc, self.deadline - rests[k])
+            chance = jnp.where(narrow[k], lax.stop_gradient(chance), chance)
+            late += (1 - late) * chance  # 1 - Π F would lose small chances
         return late
+
+    def _integrand(self, u: jax.Array) -> jax.Array:
+        lengths = self.network._draw(u, self._outside())
+        late = self._late(_deadlines.through(self.network.arcs, self.cut, lengths))
+        return plus_derivative_of(_deadlines.conditional_term, late, self, u)
 
 
 def activity_network(

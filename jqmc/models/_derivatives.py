@@ -1,0 +1,61 @@
+"""Derivative rules for models whose pathwise derivative would miss a jump."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jqmc._arrays import jvp_in
+from jqmc._checks import GradientWarning, warn
+from jqmc._jax import moving
+from jqmc.dist._rules import with_jvp
+
+
+def plus_derivative_of(
+    term: Callable[[Any, jax.Array], jax.Array],
+    value: jax.Array,
+    model: Any,
+    u: jax.Array,
+    second_order: str | None = None,
+) -> jax.Array:
+    """`value`, whose derivatives in the model's parameters gain those of `term(model, u)`.
+
+    The term is traced only when a parameter is differentiated, so other calls pay nothing for it.
+    If it serves first derivatives only, `second_order` is the warning for higher ones.
+    """
+    leaves, structure = jax.tree.flatten(model)
+
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        (value, u, *leaves), change = primals, _instantiated(primals[0], tangents[0])
+        if moved := moving(tangents[2:]):
+            _, gain = jvp_in(
+                moved, lambda *xs: term(structure.unflatten(xs), u), leaves, tangents[2:]
+            )
+            if second_order is not None:
+                gain *= warn_if_differentiated(second_order, jnp.ones((), gain.dtype), leaves)
+            change += gain.astype(value.dtype)
+        return attach(*primals), change
+
+    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    return attach(value, u, *leaves)
+
+
+def warn_if_differentiated(message: str, value: jax.Array, watched: Any) -> jax.Array:
+    """`value`, with a `GradientWarning` if a derivative in a leaf of `watched` is taken."""
+
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        if moving(tangents[1:]):
+            warn(message, GradientWarning)
+        return attach(*primals), _instantiated(primals[0], tangents[0])
+
+    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    return attach(value, *jax.tree.leaves(watched))
+
+
+def _first(value: jax.Array, *_: Any) -> jax.Array:
+    return value
+
+
+def _instantiated(value: jax.Array, tangent: Any) -> jax.Array:
+    return tangent if moving([tangent]) else jnp.zeros_like(value)
