@@ -34,8 +34,7 @@ def units(dtype: np.dtype) -> np.ndarray:
 
 
 def centre_of(pilot: jax.Array) -> jax.Array:
-    """The mean along the last axis, with no derivative. That of a constant is exact."""
-    pilot = lax.stop_gradient(pilot)
+    """The mean along the last axis. That of a constant is exact."""
     return pilot[..., 0] + ((pilot - pilot[..., :1]) / pilot.shape[-1]).sum(axis=-1)
 
 
