@@ -151,7 +151,8 @@ def _normal_probability(
     valid = (jnp.abs(matmul(root, root.T) - correlation) <= allowed).all()
     valid &= ~(jnp.isnan(low).any() | jnp.isnan(high).any())
 
-    box, idle, empty = _standard_box(*jnp.broadcast_arrays(low, high, unit), constant)
+    low, high = (jnp.broadcast_to(x, unit.shape) for x in (low, high))
+    box, idle, empty = _standard_box(low, high, unit, constant)
     order = choose_order(root, lax.stop_gradient(box), idle)
     box = Box(*(x[order.rows] for x in box))
     active = jnp.where(idle[:, None] | idle[None, :], 0, symmetric)[order.rows][:, order.rows]
