@@ -104,9 +104,10 @@ def reflected_tail(offset: jax.Array, end: jax.Array, mean: Any, variance: Any) 
     far = distance > 5 * deviation
     score = jnp.where(far, 0, distance) / deviation
     near = _decay(-mean * offset, variance, ~far) * cdf(-score)
-    # Laplace's continued fraction for the ratio of the normal tail to its density.
+    # Laplace's continued fraction for the ratio of the normal tail to its density. Two terms for
+    # each byte of the float reach its precision.
     inverse, fraction = deviation / jnp.where(far, distance, 1), 1.0
-    for k in range(16, 0, -1):
+    for k in range(2 * variance.dtype.itemsize, 0, -1):
         fraction = 1 + k * inverse**2 / fraction
     cost = ((end - mean) ** 2 + offset * (offset - 2 * end)) / 2
     return near + _decay(cost, variance, far) * inverse / fraction / math.sqrt(2 * math.pi)

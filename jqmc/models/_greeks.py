@@ -85,9 +85,7 @@ class _Rules:
         if smoothed := [i for i in moved if self.by_twin[i]]:
             point, fixed = lax.stop_gradient((u, leaves))
             _, parts = jvp_in(smoothed, lambda *xs: self.twin(1, point, xs), fixed, changes)
-            # A path that has no value has no derivative either.
-            spoiled = [1 + 0 * x for x in lax.stop_gradient(values)]
-            totals = [x + part * y for x, part, y in zip(totals, parts, spoiled, strict=True)]
+            totals = list(map(jnp.add, totals, parts))
         for i in moved:
             if self.names[i] == "correlation":
                 singular = self.structure.unflatten(
@@ -96,7 +94,12 @@ class _Rules:
                 totals = [x + jnp.where(singular, jnp.nan, 0.0) * changes[i].sum() for x in totals]
         jacobians = self._curvature(moved, [x.shape for x in values], u, leaves)
         parts = [push_forward(each, [changes[i] for i in moved]) for each in jacobians]
-        return attach(*primals), [x + part for x, part in zip(totals, parts, strict=True)]
+        totals = list(map(jnp.add, totals, parts))
+        if smoothed:  # a path that has no value has no derivative either
+            totals = [
+                x * (1 + 0 * y) for x, y in zip(totals, lax.stop_gradient(values), strict=True)
+            ]
+        return attach(*primals), totals
 
     def _curvature(self, inner: list[int], shapes: list[Any], u: jax.Array, leaves: Any) -> Any:
         """Jacobians of 0 in the leaves `inner`, whose derivatives are what a second one lacks."""

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-STEP = 0.03  # relative; it balances the differences' bias against the points' error
+STEP = 0.03  # relative, or absolute below 1; it balances the differences' bias against the points' error
 
 
 def chosen(cases, *usual):
@@ -51,13 +51,27 @@ def greeks(payoff, params, dates):
 
     def steps(name, share):
         x = params[name]
-        return share * np.eye(x.size).reshape(-1, *x.shape) * np.maximum(abs(x), 0.3)
+        return share * np.eye(x.size).reshape(-1, *x.shape) * np.maximum(abs(x), 1)
 
     def slope(name, h):
         return (price(**{name: h}) - price(**{name: -h})) / (2 * h.sum())
 
+    paths = prices(params, dates)
+    paid = np.exp(-params["rate"] * params["maturity"]) * payoff(paths, params)
+
+    def at_spot(move):
+        if dates[0] == 0:
+            return price(s0=move)
+        # Weighting the same paths by the law of their first step is far less noisy.
+        rho, count = params.get("correlation", 0), params["s0"].size
+        factor = np.linalg.cholesky([[1, rho], [rho, 1]])[:count, :count]
+        deviation = params["volatility"] * np.sqrt(dates[0] * params["maturity"])
+        shift = np.linalg.solve(factor, np.atleast_1d(np.log1p(move / params["s0"]) / deviation))
+        first = normals(count * len(dates))[:count]
+        return (paid * np.exp(shift @ first - shift @ shift / 2)).mean()
+
     def curvature(h, k):
-        corners = price(s0=h + k) - price(s0=h - k) - price(s0=k - h) + price(s0=-h - k)
+        corners = at_spot(h + k) - at_spot(h - k) - at_spot(k - h) + at_spot(-h - k)
         return corners / (4 * h.sum() * k.sum())
 
     found = {
@@ -106,7 +120,7 @@ def simulated(model, n=2**12):
 
     def summary(params):
         means = {
-            name: np.reshape(x, (16, n, *x.shape[1:])).mean(1, dtype=float)
+            name: np.asarray(x, float).reshape(16, n, *x.shape[1:]).mean(1)
             for name, x in sample(points, jax.tree.map(np.asarray, params)).items()
         }
         return {name: (x.mean(0), x.std(0, ddof=1) / 4) for name, x in means.items()}
