@@ -17,7 +17,7 @@ def chosen(cases, *usual):
 
 @functools.cache
 def normals(count):
-    return special.ndtri(stats.qmc.Sobol(count, rng=0).random(2**17).T + 2.0**-32)
+    return special.ndtri(stats.qmc.Sobol(count, rng=0).random(2 ** (17 if count <= 2 else 20)).T + 2.0**-32)
 
 
 @functools.cache

@@ -106,7 +106,8 @@ def quantlib_greeks(name, p):
 
 
 def random_parameters(model, count):
-    ranges = {"s0": (90, 110), "strike": (85, 115), "lower": (60, 88), "upper": (116, 160)}
+    # QuantLib's formula for two barriers is wrong for a strike outside them.
+    ranges = {"s0": (90, 110), "strike": (85, 115), "lower": (60, 85), "upper": (116, 160)}
     ranges |= {"rate": (0, 0.1), "dividend": (0, 0.1), "volatility": (0.05, 0.6)}
     ranges |= {"maturity": (0.05, 3), "rebate": (0, 5)}
     rng = np.random.default_rng(0)
