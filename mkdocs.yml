@@ -48,6 +48,7 @@ nav:
   - Tools:
       - Models: models.md
       - Options: options.md
+      - Jumps: jumps.md
       - Rarefied gas: rarefied-gas.md
       - Quality of a point set: quality.md
       - Constructing point sets: construct.md

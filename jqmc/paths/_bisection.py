@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqmc.paths._constructions import bisections, namespace
+from jqmc.paths._constructions import bisections
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -33,7 +33,7 @@ def descend(total: jax.Array, steps: int, split: Callable[[jax.Array, slice], Pa
 
 def halves(running: Any) -> tuple[Any, Any]:
     """What a running total of shape (d,), from 0, gains on the two sides of each bisection."""
-    xp = namespace(running)
+    xp = np if isinstance(running, np.ndarray) else jnp
     nodes = xp.concatenate([xp.zeros(1, running.dtype), running])
     left, middle, right = bisections(len(running)).T
     return nodes[middle] - nodes[left], nodes[right] - nodes[middle]

@@ -14,9 +14,8 @@ from jqmc.dist._gamma_beta import gamma_offset
 from jqmc.dist._odds import infinite_shape
 from jqmc.dist._odds_quantile import offset_quantile
 from jqmc.paths._bisection import Pair, bridge_normals, descend, halves
-from jqmc.paths._brownian import step_normals
+from jqmc.paths._brownian import motion
 from jqmc.paths._constructions import gaps, safe_sqrt
-from jqmc.paths._curves import aim_at_end
 from jqmc.paths._long import running_sum
 
 Triple = tuple[jax.Array, jax.Array, jax.Array]
@@ -43,8 +42,8 @@ def merton_steps(
     trend = -(volatility**2) / 2 - intensity * jnp.expm1(jump_mean + jump_volatility**2 / 2)
     means = trend * jnp.asarray(gaps(times), z.dtype) + jump_mean * counts
     deviations = deviation(gaps(times), counts)
-    if method != "bridge":
-        return means, deviations, _normals(z, times, deviations, method)
+    if method == "sequential" or len(times) == 1:
+        return means, deviations, z
 
     lengths = halves(times)
     sides = list(map(deviation, lengths, halves(running_sum(counts))))
@@ -52,7 +51,7 @@ def merton_steps(
     whole = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     by_time = (safe_sqrt(jnp.asarray(x / (lengths[0] + lengths[1]), z.dtype), jnp) for x in lengths)
     roots = (jnp.where(variance > 0, x / whole, y) for x, y in zip(sides, by_time, strict=True))
-    return means, deviations, bridge_normals(z, *roots)
+    return means, deviations, bridge_normals(_for_bridge(z, times, method), *roots)
 
 
 def variance_gamma_steps(
@@ -69,15 +68,12 @@ def variance_gamma_steps(
     # derivative would then be infinite.
     lengths = jnp.asarray(gaps(times), z.dtype)
     if method == "sequential" or len(times) == 1:
-        log_clock, log_shares = _log_gammas(u, lengths, nu), None
+        log_clock = _log_gammas(u, lengths, nu)
     else:
         log_clock, log_shares = _gamma_bridge(u, times, nu)
+        z = bridge_normals(_for_bridge(z, times, method), *(jnp.exp(x / 2) for x in log_shares))
     means = gamma_correction(sigma, nu, theta) * lengths + theta * jnp.exp(log_clock)
-    roots = jnp.exp(log_clock / 2)
-    if method == "bridge" and log_shares is not None:
-        return means, sigma * roots, bridge_normals(z, *(jnp.exp(x / 2) for x in log_shares))
-    relative = jnp.exp((log_clock - jax.lax.stop_gradient(log_clock.max())) / 2)
-    return means, sigma * roots, _normals(z, times, relative, method)
+    return means, sigma * jnp.exp(log_clock / 2), z
 
 
 def gamma_margin(sigma: Any, nu: Any, theta: Any) -> Any:
@@ -96,10 +92,15 @@ def gamma_correction(sigma: jax.Array, nu: jax.Array, theta: jax.Array) -> jax.A
     return nan_unless(growth * jnp.where(near, -series, jnp.log1p(-large) / large), large < 1)
 
 
-def _normals(z: jax.Array, times: Any, deviations: jax.Array, method: str) -> jax.Array:
-    if method == "sequential" or len(times) == 1:
+def _for_bridge(z: jax.Array, times: Any, method: str) -> jax.Array:
+    """The normals from which the bridge makes the Brownian path that `method` makes from `z`."""
+    if method == "bridge":
         return z
-    return aim_at_end(step_normals(z, times, method), times, deviations)
+    path, (before, after) = motion(z, times, None, method), halves(times)
+    before, after, end = (jnp.asarray(x, z.dtype) for x in (before, after, times[-1]))
+    (left, right), share = halves(path), before / (before + after)
+    variance = jnp.where(share > 0, share * after, 1)
+    return jnp.append(path[-1], left - share * (left + right)) / jnp.sqrt(jnp.append(end, variance))
 
 
 def _log_gammas(u: jax.Array, lengths: jax.Array, nu: jax.Array) -> jax.Array:

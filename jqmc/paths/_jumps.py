@@ -67,7 +67,7 @@ def merton(
         >>> key = jax.random.key(0)
         >>> price, slope = jqmc.sensitivities(key, put, jqmc.sobol(2), 4096, params=0.0)
         >>> round(float(price.value), 1), round(float(slope.value))
-        (8.0, 8)
+        (8.0, 7)
     """
     given = {"volatility": volatility, "intensity": intensity, "jump_volatility": jump_volatility}
     z, times = _check_pairs(z, times, method)

@@ -22,6 +22,11 @@ from jqmc.paths._constructions import gaps
 MOST_JUMPS = 1e6
 # Weighted paths expect at least this many jumps, so that exactly half of them have none.
 _LEAST_JUMPS = math.log(2)
+_NO_WEIGHT = (
+    "The derivative of a Merton path in its intensity or its times misses the change in the number "
+    "of jumps, so it is wrong. Call paths.merton with weighted=True and multiply the output by the "
+    "weight; or differentiate a models.option itself, and not its prices."
+)
 
 
 def step_counts(u: jax.Array, times: Any, expected: jax.Array, method: str) -> jax.Array:
@@ -134,20 +139,14 @@ def _power(base: jax.Array, count: jax.Array) -> jax.Array:
     return jnp.where(count == 0, 1, jnp.exp(count * jnp.log(base)))
 
 
-def _unweighted_jvp(primals: Any, tangents: Any) -> Pair:
-    if moving(tangents[1:]):
-        warn(
-            "The derivative of a Merton path in its intensity or its times misses the change in "
-            "the number of jumps, so it is wrong. Call paths.merton with weighted=True and "
-            "multiply the output by the weight; or differentiate a models.option itself, and not "
-            "its prices.",
-            GradientWarning,
-        )
-    counts = unweighted(*primals)
-    return counts, jnp.zeros_like(counts)
+def unweighted(counts: jax.Array, expected: jax.Array) -> jax.Array:
+    """`counts`, with a warning if the mean of their law is differentiated."""
 
+    def rule(primals: Any, tangents: Any) -> Pair:
+        if moving(tangents[1:]):
+            warn(_NO_WEIGHT, GradientWarning)
+        return watched(*primals), jnp.zeros_like(primals[0])
 
-@with_jvp(_unweighted_jvp, symbolic_zeros=True)
-def unweighted(counts: jax.Array, means: jax.Array) -> jax.Array:
-    """`counts`, with a warning if the `means` of their law are differentiated."""
-    return counts
+    # JAX traces a function's rule only once, so each call needs a function of its own to warn.
+    watched = with_jvp(rule, symbolic_zeros=True)(lambda counts, _: counts)
+    return watched(counts, expected)
