@@ -132,7 +132,7 @@ def _lacking(network: Any, deadline: jax.Array, model: Any, u: jax.Array) -> jax
 
     lengths = durations(network, spare)
     ties = model._late(lax.stop_gradient(rests(lengths)) + tie_term(rests, lengths, fixed.means))
-    return (_masses(fixed, cut) * jax.vmap(step)(places)).sum() + ties
+    return (_masses(fixed, cut) * jax.vmap(step)(jnp.asarray(places))).sum() + ties
 
 
 def _line(u: jax.Array, arcs: Sequence[int]) -> tuple[jax.Array, Callable[..., list[Any]]]:
@@ -172,4 +172,4 @@ def _crossing(length: Callable[..., jax.Array], deadline: jax.Array) -> tuple[ja
     density = jnp.exp(-(t**2) / 2) / (math.sqrt(2 * math.pi) * jnp.where(crosses, slope, 1))
     # A deadline of 0 is met at a kink, whose rising side is the one that counts.
     t = jnp.where(crosses, t + jnp.where(deadline == 0, tolerance, 0), 0)
-    return t, nan_unless(jnp.where(crosses, density, 0), count < _MOST_STEPS)
+    return t, nan_unless(jnp.where(crosses, density, 0), jnp.less(count, _MOST_STEPS))

@@ -30,7 +30,7 @@ def plus_derivative_of(
         (value, u, *leaves), change = primals, _instantiated(primals[0], tangents[0])
         if moved := moving(tangents[2:]):
             _, gain = jvp_in(
-                moved, lambda *xs: term(structure.unflatten(xs), u), leaves, tangents[2:]
+                moved, lambda *xs: term(jax.tree.unflatten(structure, xs), u), leaves, tangents[2:]
             )
             if second_order is not None:
                 gain *= warn_if_differentiated(second_order, jnp.ones((), gain.dtype), leaves)
