@@ -28,7 +28,7 @@ def barrier_price(contract: Contract, market: Market) -> jax.Array | None:
     core, s0, rebated = contract.core, market.dynamics.s0, contract.rebated
     growth, variance = market.dynamics._totals(market.maturity)
     mean, start = growth - variance / 2, jnp.zeros_like(core.strike)
-    level, value = log_ratio(core.strike, s0), 0.0
+    level, value = log_ratio(core.strike, s0), jnp.zeros_like(start)
     for sign, barriers in contract.terms():
         walls = walls_of(barriers, s0)
         low, high = room(walls)

@@ -106,7 +106,8 @@ def reflected_tail(offset: jax.Array, end: jax.Array, mean: Any, variance: Any) 
     near = _decay(-mean * offset, variance, ~far) * cdf(-score)
     # Laplace's continued fraction for the ratio of the normal tail to its density. Two terms for
     # each byte of the float reach its precision.
-    inverse, fraction = deviation / jnp.where(far, distance, 1), 1.0
+    inverse = deviation / jnp.where(far, distance, 1)
+    fraction = jnp.ones_like(inverse)
     for k in range(2 * variance.dtype.itemsize, 0, -1):
         fraction = 1 + k * inverse**2 / fraction
     cost = ((end - mean) ** 2 + offset * (offset - 2 * end)) / 2

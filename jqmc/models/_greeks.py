@@ -45,7 +45,7 @@ def with_greeks(option: Any, u: jax.Array) -> Any:
     attach = with_jvp(lambda *args: rules.first(attach, *args), symbolic_zeros=True)(
         _first_argument
     )
-    return shape.unflatten(attach(values, u, leaves))
+    return jax.tree.unflatten(shape, attach(values, u, leaves))
 
 
 def _first_argument(values: Any, u: jax.Array, leaves: Any) -> Any:
