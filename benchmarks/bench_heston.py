@@ -12,6 +12,7 @@ MARKET = {"s0": 100, "rate": 0, "v0": 0.04, "kappa": 0.5, "theta": 0.04, "sigma"
 RANGES = {"v0": (0.01, 0.3), "kappa": (0.2, 20), "theta": (0.02, 0.2), "sigma": (0.2, 3)}
 MATURITIES = [(0.1, 1), (1, 5), (5, 15)]
 CASES = 20
+SLOPES = ("v0", "theta", "sigma")
 
 
 def random_cases(maturities):
@@ -39,12 +40,17 @@ def report_noise():
     call = models.option(models.european(100), models.heston(steps=252, **MARKET))
     points, exact = jqmc.sobol(call.dim), jax.jit(jax.grad(call.exact))
     price = jax.jit(lambda p: jqmc.estimate(KEY, lambda u: call(u, p), points, 2048).replicates)
-    greeks = jax.jit(lambda p: jqmc.sensitivities(KEY, call, points, 2048, params=p)[1])
+
+    @jax.jit
+    def greeks(params):
+        some = {name: params[name] for name in SLOPES}
+        return jqmc.sensitivities(KEY, call.replace(**params), points, 2048, params=some)[1]
+
     print("| kappa, sigma | In | Formula | Derivative | Bump of ±2% |")
     for kappa, sigma in [(0.5, 1.0), (1.6, 0.8), (2.0, 0.3)]:
         params = {"v0": 0.04, "theta": 0.04, "kappa": kappa, "sigma": sigma}
         found, expected = greeks(params), exact(params)
-        for name in ("v0", "theta", "sigma"):
+        for name in SLOPES:
             low, high = (price(params | {name: params[name] * x}) for x in (0.98, 1.02))
             bumps = (high - low) / (0.04 * params[name])
             print(

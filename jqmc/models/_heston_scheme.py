@@ -27,9 +27,6 @@ _INFLOW = 0.3
 # Pathwise derivatives have a bounded variance only if 4 kappa theta / sigma² exceeds √8 - 2. Their
 # fourth moment, on which error bars rest, needs 0.93.
 _TAME_DIMENSION = 0.93
-# Per unit of ξ's variance, the rate of scoring at which the score is least noisy in the limit of
-# short steps and no inflow.
-_SCORING_RATE = 1.2
 
 
 class Path(NamedTuple):
@@ -132,11 +129,12 @@ def _scored_share(law: Law, step: _Step, v: jax.Array) -> jax.Array:
 
     Near 0 a step can multiply a pathwise derivative many times over, while a score is noisy at
     every step. So the share is enough to stop that growth: it rises with the spread of this step,
-    with that of a step from 0, and with the chance of coming back to 0 in the time left.
+    with that of a step from 0, and with the chance of coming back to 0 in the time left. Any
+    share is unbiased; these powers were among the least noisy that hold the growth.
     """
     dimension = 2 / _spread(law, step, jnp.zeros_like(v)) ** 2  # 4 kappa theta / sigma², if short
-    roughness = jnp.maximum(1 - dimension / _TAME_DIMENSION, 0) ** 3
+    roughness = jnp.maximum(1 - dimension / _TAME_DIMENSION, 1e-3)
     returns = jnp.exp(-(v / law.sigma / law.sigma + step.length) / step.time_left)
-    nearness = -jnp.expm1(-_SCORING_RATE * _spread(law, step, v) ** 2)
-    share = roughness * step.mean.slope * returns * nearness
+    nearness = -jnp.expm1(-2 * _spread(law, step, v) ** 2 / roughness**3)
+    share = roughness**4 * step.mean.slope * returns * nearness
     return jnp.where(share > 1e-6, share, 0)

@@ -71,7 +71,7 @@ def test_the_forward_of_one_long_step_by_quadrature():
     u = stats.norm.cdf(np.stack(np.meshgrid(x, z, indexing="ij"), -1).reshape(-1, 2))
     weights = np.outer(w / w.sum(), stats.norm.pdf(z) * 0.004).ravel()
     model = contract(european(0), steps=1, rate=0.05, dividend=0.02)
-    forward = jax.jit(lambda p: weights @ jax.vmap(lambda u: model(u, p))(u))
+    forward = jax.jit(lambda p: weights @ jax.vmap(lambda u: model(u, p))(jax.numpy.array(u)))
     rising = [(0.04, 2, 0.04, 1, 0.9, 2), (0.2, 1, 0.1, 2, 1, 2), (0, 2, 0.04, 3, 0.7, 1)]
     for case in [CALM, WILD, FAST, (0.04, 1, 0.04, 1e-9, 0.5, 3), *rising]:
         assert forward(named(case)) == pytest.approx(100 * np.exp(-0.02 * case[5]), rel=1e-4)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import jqmc
 from jqmc.models import (
@@ -20,7 +20,6 @@ from jqmc.models import (
 STOCK = black_scholes(s0=100, rate=0.05, volatility=0.3, dividend=0.02)
 PAIR = black_scholes(s0=[110, 100], rate=0.05, volatility=[0.2, 0.4], correlation=0.3)
 CALM = {"v0": 0.05, "kappa": 2, "theta": 0.04, "sigma": 0.4, "rho": -0.7}
-WILD = {"v0": 0.04, "kappa": 0.5, "theta": 0.04, "sigma": 1, "rho": -0.9}
 
 
 def estimate(payoffs, dynamics, n=2**12, **options):
@@ -36,24 +35,6 @@ def assert_covers(result, expected, precision, bias=0.0):
     value, error = np.array(result.value), np.array(result.stderr)
     np.testing.assert_array_less(np.abs(value - expected), 5 * error + bias)
     np.testing.assert_array_less(error, precision * np.abs(expected))
-
-
-def heston_call(strike, maturity, v0, kappa, theta, sigma, rho):
-    """By Gil-Pelaez inversion and adaptive quadrature, for a forward of 100 and no interest."""
-
-    def characteristic(u):
-        b = kappa - 1j * rho * sigma * u
-        d = np.sqrt(b**2 + sigma**2 * (u**2 + 1j * u))
-        g, e = (b - d) / (b + d), np.exp(-d * maturity)
-        level = kappa * theta * ((b - d) * maturity - 2 * np.log((1 - g * e) / (1 - g)))
-        return np.exp((level + v0 * (b - d) * (1 - e) / (1 - g * e)) / sigma**2)
-
-    def integrand(u):
-        both = 100 * characteristic(u - 1j) - strike * characteristic(u)
-        return ((100 / strike) ** (1j * u) * both).imag / u
-
-    integral, _ = integrate.quad_vec(integrand, 1e-12, 2e4, epsabs=1e-8, points=[1, 10, 100, 1000])
-    return (100 - strike) / 2 + integral / np.pi
 
 
 @pytest.mark.x32
@@ -152,59 +133,6 @@ def test_baskets_against_margrabe_and_the_geometric_formula():
         [basket(0, weights=[1, -1]), basket(0), *geometric], PAIR, dates=2, method="pca"
     )
     assert_covers(result, [margrabe, 105, *exact(geometric, PAIR)], 1e-3)
-
-
-@pytest.mark.slow
-def test_heston_formula_against_adaptive_quadrature():
-    strikes = np.array([60, 95, 100, 140.0])
-
-    @jax.jit
-    def prices(maturity, params):
-        market = heston(s0=100, rate=0, **params)
-        return option(european(strikes), market, maturity=maturity).exact()
-
-    tolerance = 1e-6 if jax.config.jax_enable_x64 else 1e-4
-    rising = {"v0": 0.3, "kappa": 3, "theta": 0.1, "sigma": 2, "rho": 0.6}
-    for params in (CALM, WILD, rising):
-        params = {name: float(value) for name, value in params.items()}
-        for maturity in (0.02, 1.0, 15.0):
-            expected = heston_call(strikes, maturity, **params)
-            np.testing.assert_allclose(prices(maturity, params), expected, atol=tolerance)
-
-    # As sigma vanishes at v0 = theta, the model becomes Black-Scholes.
-    still = {"v0": 0.09, "kappa": 1.0, "theta": 0.09, "sigma": 1e-8, "rho": -0.5}
-    lognormal = option(european(strikes), black_scholes(s0=100, rate=0, volatility=0.3)).reference
-    np.testing.assert_allclose(prices(1.0, still), lognormal, atol=tolerance)
-
-
-@pytest.mark.x32
-@pytest.mark.slow
-def test_heston_paths_match_the_formula():
-    payoffs = [european([0, 90, 105]), digital(european(100, put=True))]
-    dates = [0, 0.3, 1]
-    assert option(payoffs[0], heston(s0=1, rate=0, **CALM), dates=dates).dim == 2 * (10 + 23)
-
-    @jax.jit
-    def both(params):
-        market = heston(s0=100, rate=0.03, dividend=0.01, **params)
-        result = estimate([*payoffs, lambda prices: prices[:2]], market, dates=dates)
-        return result, [option(payoff, market).exact() for payoff in payoffs]
-
-    for params in (CALM, WILD, CALM | {"sigma": 1e-5, "v0": 0}):
-        result, prices = both({name: float(value) for name, value in params.items()})
-        expected = np.hstack([*prices, 100 * np.exp([-0.03, 0.006 - 0.03])])
-        assert_covers(result, expected, 5e-3, bias=1e-3 * expected)
-
-
-@pytest.mark.x64
-@pytest.mark.slow
-def test_heston_pathwise_gradient_matches_the_formula():
-    model = option(european(110), heston(s0=100, rate=0, steps=16, **CALM))
-    key, ps = jax.random.key(0), jqmc.sobol(model.dim)
-    _, slope = jqmc.sensitivities(key, model, ps, 2**12, params={"sigma": 0.4})
-    low, high = (heston_call(110, 1, **CALM | {"sigma": 0.4 + h}) for h in (-1e-3, 1e-3))
-    expected = (high - low) / 2e-3
-    assert abs(slope.value["sigma"] - expected) < 5 * slope.stderr["sigma"] < 0.05 * abs(expected)
 
 
 @pytest.mark.x32
