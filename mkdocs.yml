@@ -49,6 +49,7 @@ nav:
       - Models: models.md
       - Options: options.md
       - Jumps: jumps.md
+      - Heston's model: heston.md
       - Rarefied gas: rarefied-gas.md
       - Quality of a point set: quality.md
       - Constructing point sets: construct.md
