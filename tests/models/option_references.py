@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-STEP = 0.03  # relative, or absolute below 1; it balances the differences' bias against the points' error
+STEP = 0.03  # relative, or absolute below 1; it balances bias against the points' error
 
 
 def chosen(cases, *usual):
@@ -17,7 +17,8 @@ def chosen(cases, *usual):
 
 @functools.cache
 def normals(count):
-    return special.ndtri(stats.qmc.Sobol(count, rng=0).random(2 ** (17 if count <= 2 else 20)).T + 2.0**-32)
+    size = 2**17 if count <= 2 else 2**20
+    return special.ndtri(stats.qmc.Sobol(count, rng=0).random(size).T + 2.0**-32)
 
 
 @functools.cache
