@@ -54,8 +54,8 @@ class Heston(Dynamics):
         return 2 * int(self._counts(dates).sum())
 
     def _law(self, maturity: Any) -> Law:
-        per_time = (self.v0, self.kappa, self.theta, self.sigma)
-        return Law(*(x * maturity for x in per_time), self.rho)
+        per_time = {x: getattr(self, x) * maturity for x in ("v0", "kappa", "theta", "sigma")}
+        return Law(**per_time, rho=self.rho)
 
     def _widths(self, dates: np.ndarray) -> np.ndarray:
         counts = self._counts(dates)

@@ -70,11 +70,12 @@ def simulate(law: Law, widths: jax.Array, z: jax.Array, *, scored: bool) -> Path
     steps = _plan(law, widths)
 
     def run(mild: bool) -> Path:
-        advance = functools.partial(_advance, law, mild, scored and not mild)
+        once = functools.partial(_advance, law, mild, scored and not mild)
         # Reverse mode is three times as fast if it repeats a step than if it stores one.
-        advance = jax.checkpoint(advance, prevent_cse=False)
-        (_, weight), moments = lax.scan(advance, (law.v0, jnp.ones_like(law.v0)), (steps, z))
-        return Path(*moments, weight)
+        advance = jax.checkpoint(once, prevent_cse=False)
+        start = (law.v0, jnp.ones_like(law.v0))
+        (_, weight), (means, integrals) = lax.scan(advance, start, (steps, z))
+        return Path(means, integrals, weight)
 
     # Within Feller's condition no step has an atom, which saves half of the work.
     is_mild = (_widest_spread(*lax.stop_gradient((law, steps))) <= 1).all()

@@ -100,6 +100,7 @@ def draw_with_score(
     moves = surprise.atom - fixed(surprise.atom), surprise.alive - fixed(surprise.alive)
     kept = 1 + share * moves[1] / fixed(surprise.alive)
     z, dead = surprise._replace(alive=surprise.alive / kept).skip_atom(z)
+    assert dead is not None
 
     # The root of size * factor is normal, and z shifts and stretches to hold it in place.
     root = jnp.sqrt(jnp.where(scored, size, 1) / surprise.alive)
