@@ -59,6 +59,10 @@ class LikeItsValue:
         return self.value if is_traced(self.value) else np.asarray(self.value).item()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if dtype is not None and np.dtype(dtype) == object:  # a table of results holds them whole
+            holder = np.empty((), object)
+            holder[()] = self
+            return holder
         array = np.array(self.value, copy=copy)
         if array.dtype == object:
             raise TypeError(f"This Estimate is no single array: {self._shapes()}. Index it first.")

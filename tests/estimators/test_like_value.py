@@ -48,6 +48,12 @@ def test_numbers_and_formats(result):
             convert(whole)
 
 
+def test_an_array_of_objects_holds_whole_estimates(result):
+    results = [result, result["table"], result["x"]]
+    for rows in (results, results[1:2] * 2):
+        assert all(x is y for x, y in zip(np.array(rows, dtype=object), rows, strict=True))
+
+
 @pytest.mark.parametrize(
     "index",
     [1, -1, (0, 2), np.s_[:, 1:], np.s_[..., 0], np.s_[[1, 0], None, [2, 2]], [True, False]],
