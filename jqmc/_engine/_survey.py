@@ -14,6 +14,7 @@ from jqmc._arrays import as_real, sum_last_axis
 from jqmc._continuity import Continuity
 from jqmc._engine._points import PointMaker, Seeds
 from jqmc._pytree import pytree, static
+from jqmc.pointsets._base import PointSet
 
 PARTS = 8
 # So many points stand for a sequence. Passes over all would slow a cheap integrand by a third.
@@ -34,6 +35,12 @@ class Survey:
     ties: Any = dataclasses.field(default=None, kw_only=True)  # points that may jump together
     continuity: Continuity = static(default=Continuity.UNKNOWN)
     rate: float = static(default=1.5)  # the error on these points is taken to be n^-rate at best
+
+    def on(self, ps: PointSet) -> "Survey":
+        """This survey with the ties of the set that it was made on."""
+        if ps._ties is None:
+            return self
+        return dataclasses.replace(self, ties=jnp.full_like(self.size, ps._ties))
 
     def followed_by(self, other: "Survey") -> "Survey":
         """The survey of these points and as many more of a sequence."""

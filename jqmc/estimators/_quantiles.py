@@ -119,8 +119,8 @@ def _tail_estimate(run: Run, probability: jax.Array, statistic: Callable[..., An
             window = _Window.around(ordered, p)
             value, replicates, floor, highest = statistic(x, window, p)
             low = jnp.broadcast_to(window.centre, highest.shape)
-            survey = lax.stop_gradient(Survey(jnp.abs(replicates), low, highest, continuity=kind))
-            result = summarize(replicates, run.n, run.dtype, survey)
+            survey = Survey(jnp.abs(replicates), low, highest, continuity=kind).on(run.ps)
+            result = summarize(replicates, run.n, run.dtype, lax.stop_gradient(survey))
             valid = jnp.where(jnp.isnan(x).any() | jnp.isnan(p), jnp.nan, 1).astype(x.dtype)
             seen = jnp.minimum(p, 1 - p) * x.size >= 1
             stderr = jnp.where(seen, jnp.maximum(result.stderr, floor), jnp.nan)

@@ -27,9 +27,8 @@ class Recorded(Run):
 
     def means(self, g: Integrand) -> tuple[Any, Any]:
         def survey(x: jax.Array) -> Survey:
-            return Survey(
-                jnp.abs(x).mean(axis=-1), as_real(x).min(axis=-1), as_real(x).max(axis=-1)
-            )
+            low, high = as_real(x).min(axis=-1), as_real(x).max(axis=-1)
+            return Survey(jnp.abs(x).mean(axis=-1), low, high).on(self.ps)
 
         values = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), self.values(g))
         means = jax.tree.map(lambda x: sum_last_axis(x) / self.n, values)

@@ -28,7 +28,7 @@ def stored_means(
         if has_parts:
             parts = real.reshape(*x.shape[:-1], _PARTS, n // _PARTS).mean(axis=-1)
         size, low, high = jnp.abs(x).mean(axis=-1), real.min(axis=-1), real.max(axis=-1)
-        survey = Survey(size, low, high, parts, continuity, ps._fastest_rate)
+        survey = Survey(size, low, high, parts, continuity, ps._fastest_rate).on(ps)
         return sum_last_axis(x) / n, lax.stop_gradient(survey)
 
     def one_replicate(values: jax.Array) -> tuple[Any, Any]:

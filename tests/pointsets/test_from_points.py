@@ -172,3 +172,11 @@ def test_error_bars_allow_for_tied_rows_and_an_invalid_array():
     low, high = run(keys, grid)
     assert np.mean((low < 0.502) & (high > 0.502)) > 0.95 - 3 * 0.011
     assert np.isnan(run(keys, grid + 0.5)).all() and jqmc.from_points(grid)._ties == 16
+
+
+@pytest.mark.x32
+def test_stored_values_allow_for_tied_rows_too():
+    ps = jqmc.from_points(np.stack(np.meshgrid(*[np.arange(16) / 16] * 2), axis=-1).reshape(-1, 2))
+    box = jqmc.from_numpy(lambda u: np.where(u[:, 0] < 0.5 + 1e-4, 0.0, -50.0), vectorized=True)
+    low, high = jqmc.estimate_log(KEY, box, ps).interval(method="guarded")
+    assert high - low > 1 / 16 / 16  # a column of the grid, in one of the replicates
