@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import operator
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,10 +23,14 @@ _STEP_FUNCTIONS = names("""
 """)
 _FLAT = names("ceil floor round sign")  # they give floats that have no derivative
 _REARRANGING = names("broadcast_in_dim convert_element_type copy reshape squeeze")
+_JOINING = names("concatenate stack")
+_WRITING = names("addupdate swap")  # to a mutable array, through which nothing is followed
 _MOST_ENTRIES = 256  # a larger parameter is followed as a whole
 _POINT = 1
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_DISCRETE_LAWS = tuple(os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete"))
+_DISCRETE_LAWS = tuple(
+    os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_integers")
+)
 
 
 class Finding(NamedTuple):
@@ -69,13 +73,15 @@ def only_compared(graph: Graph, inputs: Sequence[int]) -> list[Finding]:
     makers = {slot: step for step in graph.steps for slot in step.outputs}
     findings = []
     for output, slot in enumerate(graph.outputs):
-        parts = (found.get(part, _Sources()) for part in _parts(slot, makers))
-        bits = functools.reduce(operator.or_, (x.jumps & ~x.smooth for x in parts)) & ~_POINT
+        parts = (found.get(part, _Sources()) for part in _parts(graph, slot, makers))
+        bits = functools.reduce(operator.or_, (x.jumps & ~x.smooth for x in parts), 0) & ~_POINT
         findings += [
             Finding(output, *origins[bit], reader.first_comparison(bit))
             for bit in range(bits.bit_length())
             if bits >> bit & 1
         ]
+    if findings and any(step.name in _WRITING for _, step in graph.walk()):
+        return []
     return findings
 
 
@@ -83,14 +89,21 @@ def _from_bits(bits: np.ndarray) -> _Sources:
     return _Sources(sum(1 << int(bit) for bit in np.unique(bits)))
 
 
-def _parts(slot: int, makers: dict[int, Step]) -> Iterable[int]:
+def _parts(graph: Graph, slot: int, makers: dict[int, Step]) -> set[int]:
     """The values that were stacked to make this one, as in `jnp.array([call, digital])`."""
-    step = makers.get(slot)
-    if step is not None and step.name in _REARRANGING | {"concatenate", "stack"}:
-        parts = [part for operand in step.inputs for part in _parts(operand, makers)]
-        if len(parts) > 1:
-            return parts
-    return [slot]
+    parts, seen, waiting = set(), {slot}, [slot]
+    while waiting:
+        step = makers.get(part := waiting.pop())
+        if step is None or step.name not in _REARRANGING | _JOINING or _rounds(graph, step):
+            parts.add(part)
+        else:
+            waiting += set(step.inputs) - seen
+            seen.update(step.inputs)
+    return parts
+
+
+def _rounds(graph: Graph, step: Step) -> bool:
+    return _is_float(graph.types[step.inputs[0]]) and not _is_float(graph.types[step.outputs[0]])
 
 
 class _Reader:
@@ -140,7 +153,7 @@ class _Reader:
             return [_Sources(together.smooth & _POINT, together.jumps & _POINT)]
         kinds = [graph.types[slot] for slot in step.outputs]
         flat = together.without_derivative()
-        if name in _STEP_FUNCTIONS and not _tests_for_nan(step):
+        if name in _STEP_FUNCTIONS and not (_tests_for_nan(step) or _tests_for_inf(graph, step)):
             flat = self._compared(together, step)
         if _makes_uniforms(graph, step):
             together |= _Sources(together.jumps & _POINT)
@@ -200,6 +213,11 @@ def _tests_for_nan(step: Step) -> bool:
     return step.name == "ne" and step.inputs[0] == step.inputs[1]
 
 
+def _tests_for_inf(graph: Graph, step: Step) -> bool:
+    known = (graph.constants.get(slot) for slot in step.inputs if not graph.types[slot].shape)
+    return any(isinstance(x, float | np.number | np.ndarray) and np.isinf(x) for x in known)
+
+
 def _is_float(kind: Any) -> bool:
     return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact)
 
@@ -207,7 +225,8 @@ def _is_float(kind: Any) -> bool:
 def _makes_uniforms(graph: Graph, step: Step) -> bool:
     """Whether random bits become a float, which is as good as continuous."""
     converts = step.name in ("bitcast_convert_type", "convert_element_type")
-    return converts and graph.types[step.inputs[0]].dtype in (np.uint32, np.uint64)
+    from_bits = converts and graph.types[step.inputs[0]].dtype in (np.uint32, np.uint64)
+    return from_bits and not _file_of(step).startswith(_DISCRETE_LAWS)
 
 
 def _file_of(step: Step) -> str:

@@ -10,11 +10,13 @@ from jqmc._engine._means import map_blocks, means_and_jacobians, replicate_means
 from jqmc._engine._options import Options, check_options
 from jqmc._engine._points import Sample
 from jqmc._engine._survey import Survey
+from jqmc._engine._zero_derivatives import Suspects
 
 __all__ = [
     "Options",
     "Sample",
     "Survey",
+    "Suspects",
     "check_options",
     "map_blocks",
     "map_replicates",

@@ -106,7 +106,11 @@ def means_and_jacobians(
 
 
 def map_blocks(
-    f: Callable[[jax.Array], Any], sample: Sample, options: Options, keep: Literal["all", "largest"]
+    f: Callable[[jax.Array], Any],
+    sample: Sample,
+    options: Options,
+    keep: Literal["all", "largest"],
+    named: Any = None,
 ) -> Any:
     """For what is no sum: "all" values of f(u), or the "largest", which has no derivative.
 
@@ -118,6 +122,7 @@ def map_blocks(
     if role is Role.LARGEST:
         parameters = lax.stop_gradient(parameters)
     found = dataclasses.replace(integrand, role=role).sums(parameters, seeds)
+    found = Suspects(integrand.program.graph, parameters, structure, named).watch(found, parameters)
     return structure.unflatten(_nan_if_invalid(found, seeds))
 
 
@@ -158,9 +163,10 @@ def _spread(
         return float(whole.points.n) * stretches
 
     rate = whole.points.outline._fastest_rate
-    surveys = [read_tally(x, count(x), kind, rate) for x, kind in zip(tallies, kinds, strict=True)]
-    if (ties := seeds.ps._ties) is not None:
-        surveys = [dataclasses.replace(x, ties=jnp.full_like(x.size, ties)) for x in surveys]
+    surveys = [
+        read_tally(x, count(x), kind, rate).on(seeds.ps)
+        for x, kind in zip(tallies, kinds, strict=True)
+    ]
     return _nan_if_invalid([x / count(x) for x in totals], seeds), surveys
 
 

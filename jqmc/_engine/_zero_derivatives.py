@@ -21,7 +21,7 @@ _LIBRARIES = tuple(
 )
 _NAMED = 4
 _REMEDY = (
-    "The derivative of the mean is not 0, and the error bar does not show that. Integrate the jump "
+    "The true derivative need not be 0, and the error bar does not show that. Integrate the jump "
     "out with jqmc.variance.preintegrate or one_step_survival, or give the log probability of a "
     "discrete draw to jqmc.variance.likelihood_ratio. If 0 is meant, use jax.lax.stop_gradient."
 )

@@ -13,7 +13,7 @@ from jqmc._arrays import as_real
 from jqmc._checks import check_callable, check_key
 from jqmc._compile import jit_with_functions
 from jqmc._continuity import Continuity, continuity
-from jqmc._engine import Survey, over_mesh
+from jqmc._engine import Survey, Suspects, over_mesh
 from jqmc._jax import trace
 from jqmc._keys import as_threefry
 from jqmc._parameters import Parameters, check_params
@@ -239,7 +239,8 @@ def _means(
 ) -> Callable[[jax.Array], tuple[Any, Any]]:
     """One replicate: the mean outcome, and its survey."""
     point = jax.ShapeDtypeStruct((chain.total_dim,), request.dtype)
-    kind = max(continuity(trace(lambda u: chain.integrand(payoff, cost=cost)(u), point)[0]))
+    graph, parameters, structure = trace(lambda u: chain.integrand(payoff, cost=cost)(u), point)
+    kind, suspects = max(continuity(graph)), Suspects(graph, parameters, structure, None)
 
     def survey(x: jax.Array) -> Survey:
         low, high = as_real(x).min(axis=-1), as_real(x).max(axis=-1)
@@ -249,7 +250,13 @@ def _means(
         values = over_chains(outcome, payoff, request.dtype)(walkers)
         return jax.tree.map(average, values), jax.tree.map(survey, lax.stop_gradient(values))
 
-    return _runner(Ensemble(chain, method, request), cost, measure, every_step)
+    run = _runner(Ensemble(chain, method, request), cost, measure, every_step)
+
+    def watched(key: jax.Array) -> tuple[Any, Any]:
+        means, surveys = run(key)
+        return structure.unflatten(suspects.watch(jax.tree.leaves(means), parameters)), surveys
+
+    return watched
 
 
 def _runner(

@@ -90,7 +90,7 @@ class Run:
     def mean_for(self, key: jax.Array, g: Integrand) -> tuple[Any, Any]:
         """Like `means`, for the one replicate with this key."""
         one = Sample(self.ps, self.n, self.dtype, key[None], self.randomize)
-        return jax.tree.map(lambda x: x[0], replicate_means(g, one, self.options))
+        return jax.tree.map(lambda x: x[0], replicate_means(g, one, self.options, self.named))
 
     def estimate(self, g: Integrand) -> Estimate:
         means, surveys = self.means(g)
@@ -104,7 +104,7 @@ class Run:
 
     def values(self, g: Integrand) -> Any:
         """Every value of g, with the two last axes (replicates, n)."""
-        values = map_blocks(g, self.sample, self.options, "all")
+        values = map_blocks(g, self.sample, self.options, "all", self.named)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), values)
 
     def maxima(self, g: Integrand) -> Any:

@@ -113,7 +113,7 @@ def test_each_variable_keeps_its_law_and_its_derivatives_in_any_units(size):
 def test_a_small_variable_beside_a_large_one_inside_estimate():
     def moments(u, deviations):
         x = dist.multivariate_normal(u, 0, CORRELATION * jnp.outer(deviations, deviations))
-        return jnp.array([x[0] > 1, x[0] ** 2, x[0] * x[1]])
+        return jnp.array([jax.lax.stop_gradient(x[0]) > 1, x[0] ** 2, x[0] * x[1]])
 
     for large in (1e4, 1e8, 1e15, 1e-15):
         value, slope = jqmc.sensitivities(

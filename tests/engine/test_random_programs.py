@@ -60,6 +60,7 @@ def tier(seed):
     return [] if seed in FAST else [pytest.mark.slow]
 
 
+@pytest.mark.filterwarnings("ignore::jqmc.GradientWarning")  # a step may only compare an entry
 @pytest.mark.parametrize(("seed", "transformation"), cases())
 def test_random_program(seed, transformation):
     program = programs.generate(seed)

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jqmc
-from jqmc import dist, variance
+from jqmc import chains, dist, variance
 
 KEY, PS = jax.random.key(0), jqmc.iid(2)
 
@@ -50,6 +50,19 @@ def straight_through(u, p):
     return soft + lax.stop_gradient((u[0] < p) - soft)
 
 
+def appended(u, p):
+    path = 1.0 * (u[:1] < p)
+    for _ in range(600):
+        path = lax.concatenate([path, path[:1] * 0], 0)
+    return path
+
+
+def through_a_reference(u, p):
+    excess = jax.new_ref(0 * u[0])
+    excess[...] = u[0] - p
+    return jnp.where(u[0] > p, excess[...], 0)
+
+
 COMPARED = {
     "indicator": lambda u, p: u[0] < p,
     "where": lambda u, p: jnp.where(p * jnp.exp(dist.normal(u[0])) > 1, u[1], 0.0),
@@ -71,6 +84,9 @@ COMPARED = {
     "binomial": lambda u, p: dist.binomial(u[0], 5, p),
     "geometric": lambda u, p: dist.geometric(u[0], p),
     "categorical": lambda u, p: dist.categorical(u[0], jnp.array([p, 1])),
+    "integers": lambda u, p: dist.integers(u[0], 0, 4 * p),
+    "stacked and rounded": lambda u, p: jnp.array([u[0], u[0] / p]).astype(int),
+    "long chain of parts": appended,
     "after a rule": lambda u, p: dist.gamma(u[0], p) > 1,
     "slope of a kink": jax.grad(lambda u, p: jnp.maximum(u[0] - p, 0), 1),
 }
@@ -84,6 +100,9 @@ HARMLESS = {
     "held": lambda u, p: u[0] < lax.stop_gradient(p),
     "held afterwards": lambda u, p: lax.stop_gradient(1.0 * (u[0] < p)),
     "test for NaN": lambda u, p: jnp.isnan(u[0] * p),
+    "test for infinity": lambda u, p: jnp.isinf(u[0] / p),
+    "against a die": lambda u, p: dist.integers(u[0], 1, 7) > p,
+    "mutable array": through_a_reference,
     "sorted": lambda u, p: jnp.sort(jnp.array([u[0], p]))[0],
     "straight through": straight_through,
     "likelihood ratio": variance.likelihood_ratio(scored),
@@ -163,6 +182,11 @@ def test_only_the_output_and_the_parameter_that_are_differentiated_count(transfo
     assert len(messages(lambda: derivative("right", 0.5))) == 1
 
 
+def of_a_chain(f, p):
+    chain = chains.Chain(0, lambda x, u, j: x + f(u, p), dim=1, steps=2)
+    return chains.estimate(KEY, chain, lambda x: x, 4, point_set=PS).value
+
+
 @pytest.mark.x32
 @pytest.mark.parametrize(
     "estimator",
@@ -170,6 +194,8 @@ def test_only_the_output_and_the_parameter_that_are_differentiated_count(transfo
         lambda f, p: jqmc.estimate_to_tolerance(KEY, f, PS, atol=0.1, args=(p,)).value,
         lambda f, p: jqmc.estimate_function(KEY, f, PS, 8, function=jnp.log, args=(p,)).value,
         lambda f, p: jqmc.estimate_log(KEY, f, PS, 8, args=(p,)).value,
+        lambda f, p: jqmc.estimate_cvar(KEY, f, PS, 8, probability=0.5, args=(p,)).value,
+        of_a_chain,
         lambda f, p: jqmc.integrate(f, jqmc.sobol(2), 8, args=(p,)),
     ],
 )

@@ -38,7 +38,13 @@ def walk(payoff=lambda x, p: x**2, rebate=lambda x, j, p: jnp.where(x < 0, j + 1
     )
 
 
-@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "sign",
+    [
+        pytest.param(1, marks=pytest.mark.x64),
+        pytest.param(-1, marks=[pytest.mark.x32, pytest.mark.slow]),
+    ],
+)
 def test_each_side_pays_its_own_with_right_derivatives(sign):
     f = walk(sign=sign)
     for params in (PARAMS, {"start": 3.0, "scale": 0.3, "high": 0.5}):
