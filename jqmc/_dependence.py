@@ -18,8 +18,7 @@ from jqmc._jax import Graph, Step
 from jqmc._known import names
 
 _STEP_FUNCTIONS = names("""
-    argmax argmin ceil convert_element_type eq eq_to floor ge gt le le_to lt lt_to ne round sign
-    top_k
+    argmax argmin ceil eq eq_to floor ge gt le le_to lt lt_to ne random_poisson round sign top_k
 """)
 _FLAT = names("ceil floor round sign")  # they give floats that have no derivative
 _REARRANGING = names("broadcast_in_dim convert_element_type copy reshape squeeze")
@@ -153,10 +152,10 @@ class _Reader:
             return [_Sources(together.smooth & _POINT, together.jumps & _POINT)]
         kinds = [graph.types[slot] for slot in step.outputs]
         flat = together.without_derivative()
-        if name in _STEP_FUNCTIONS and not (_tests_for_nan(step) or _tests_for_inf(graph, step)):
-            flat = self._compared(together, step)
         if _makes_uniforms(graph, step):
             together |= _Sources(together.jumps & _POINT)
+        if _compares(graph, step):
+            flat = self._compared(together, step)
         return [together if _is_float(x) and name not in _FLAT else flat for x in kinds]
 
     def _compared(self, operands: _Sources, step: Step) -> _Sources:
@@ -209,6 +208,16 @@ def _picked(graph: Graph, step: Step, entries: dict[int, np.ndarray]) -> list[np
     return None
 
 
+def _compares(graph: Graph, step: Step) -> bool:
+    if step.name == "call_hi_primitive":  # from JAX 0.12
+        return type(step.params["_prim"]).__name__ == "SearchSorted"
+    if step.name == "convert_element_type":
+        return _rounds(graph, step)
+    if step.name not in _STEP_FUNCTIONS:
+        return False
+    return not (_tests_for_nan(step) or _tests_for_inf(graph, step))
+
+
 def _tests_for_nan(step: Step) -> bool:
     return step.name == "ne" and step.inputs[0] == step.inputs[1]
 
@@ -224,9 +233,11 @@ def _is_float(kind: Any) -> bool:
 
 def _makes_uniforms(graph: Graph, step: Step) -> bool:
     """Whether random bits become a float, which is as good as continuous."""
-    converts = step.name in ("bitcast_convert_type", "convert_element_type")
-    from_bits = converts and graph.types[step.inputs[0]].dtype in (np.uint32, np.uint64)
-    return from_bits and not _file_of(step).startswith(_DISCRETE_LAWS)
+    if step.name not in ("bitcast_convert_type", "convert_element_type"):
+        return step.name == "random_poisson"  # from JAX 0.12, it hides its uniforms
+    from_bits = graph.types[step.inputs[0]].dtype in (np.uint32, np.uint64)
+    to_float = _is_float(graph.types[step.outputs[0]])
+    return from_bits and to_float and not _file_of(step).startswith(_DISCRETE_LAWS)
 
 
 def _file_of(step: Step) -> str:

@@ -124,7 +124,10 @@ def test_other_dependence_does_not_warn(name):
 
 
 @pytest.mark.x32
-@pytest.mark.parametrize("draw", [jax.random.bernoulli, jax.random.poisson])
+@pytest.mark.parametrize(
+    "draw",
+    [jax.random.bernoulli, jax.random.poisson, lambda key, p: jax.random.binomial(key, 5, p)],
+)
 def test_keyed_draws_warn(draw):
     f = jqmc.from_random(lambda key, p: draw(key, p), 0.5)
 
@@ -137,14 +140,15 @@ def test_keyed_draws_warn(draw):
 @pytest.mark.x32
 def test_the_message_names_the_entry_the_output_and_the_line():
     def f(u, p):
-        return {"paid": p["terms"][0] * (u[0] > p["terms"][1]), "smooth": p["terms"].sum() * u[0]}
+        margin = (u[0] - p["terms"][1]).astype(jnp.float16)
+        return {"paid": p["terms"][0] * (margin > 0), "smooth": p["terms"].sum() * u[0]}
 
     def run():
         return jqmc.sensitivities(KEY, f, PS, 8, params={"terms": jnp.ones(2)})
 
     (message,) = messages(lambda: jax.eval_shape(run))
     assert "f at ['paid'] is" in message and "on params['terms'][1] only" in message
-    assert f"test_zero_derivatives.py, line {f.__code__.co_firstlineno + 1}" in message
+    assert f"test_zero_derivatives.py, line {f.__code__.co_firstlineno + 2}" in message
 
 
 def in_a_scan(g):
