@@ -137,6 +137,10 @@ class VarianceGamma(Jumps):
     def _check_together(self) -> None:
         check_martingale(self.sigma, self.nu, self.theta)
 
+    def _has_normal_part(self) -> Any:
+        # With less, a smoothed jump is a spike that most samples miss, and their error bar with it.
+        return self.sigma >= jnp.abs(self.theta) * jnp.sqrt(self.nu) / 100
+
     def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
         steps = self._on_clock(u, dates, maturity, method)
         return prices(steps, dates, self.s0, self._growth(maturity))
@@ -218,7 +222,8 @@ def variance_gamma(
     Args:
         s0: The price at time 0.
         rate: The continuously compounded interest rate.
-        sigma: The volatility on the gamma clock, positive.
+        sigma: The volatility on the gamma clock, positive. Below |theta| √nu / 100, gammas and the
+            Greeks of digitals and barriers are NaN.
         nu: The clock's variance in unit time, positive.
         theta: The drift on the clock, which skews the returns.
         dividend: The continuous dividend yield.

@@ -58,23 +58,19 @@ def merton(
         The path, of shape (..., d), with the dtype of `z`; if `weighted`, the pair (path, weight).
 
     Examples:
-        >>> import jax, jqmc
-        >>> def put(u, intensity):
-        ...     path, weight = jqmc.paths.merton(
-        ...         jqmc.dist.normal(u), [1.0], s0=100, drift=0, volatility=0.2,
-        ...         intensity=intensity, jump_mean=-0.3, jump_volatility=0.1, weighted=True)
-        ...     return weight * jax.nn.relu(100 - path[-1])
-        >>> key = jax.random.key(0)
-        >>> price, slope = jqmc.sensitivities(key, put, jqmc.sobol(2), 4096, params=0.0)
-        >>> round(float(price.value), 1), round(float(slope.value))
-        (8.0, 7)
+        >>> import jax, jax.numpy as jnp, jqmc
+        >>> def path(z):
+        ...     return jqmc.paths.merton(z, [1.0], s0=100, drift=0, volatility=0, intensity=1,
+        ...                              jump_mean=-0.5, jump_volatility=0)
+        >>> round(float(jax.jit(path)(jnp.zeros(2))[0]), 1)  # the median count is 1
+        89.9
     """
     given = {"volatility": volatility, "intensity": intensity, "jump_volatility": jump_volatility}
     z, times = _check_pairs(z, times, method)
     law = {name: _not_negative(name, value, z.dtype) for name, value in given.items()}
     law["jump_mean"] = check_scalar("jump_mean", jump_mean, z.dtype)
     s0, drift = check_scalar("s0", s0, z.dtype), check_scalar("drift", drift, z.dtype)
-    check_expected_jumps(intensity, times[-1])
+    _check_expected_jumps(intensity, times[-1])
     valid = [law[name] >= 0 for name in given]
     expected = law["intensity"] * jnp.asarray(times[-1], z.dtype)
 
@@ -125,10 +121,11 @@ def variance_gamma(
         The path, of shape (..., d), with the dtype of `z`.
 
     Examples:
-        >>> import jax.numpy as jnp, jqmc
-        >>> path = jqmc.paths.variance_gamma(
-        ...     jnp.zeros(2), [1.0], s0=100, drift=0, sigma=0.2, nu=1, theta=-0.02)
-        >>> round(float(path[0]), 2)  # the median clock is log 2
+        >>> import jax, jax.numpy as jnp, jqmc
+        >>> def path(z):
+        ...     return jqmc.paths.variance_gamma(z, [1], s0=100, drift=0, sigma=0.2, nu=1,
+        ...                                      theta=-0.02)
+        >>> round(float(jax.jit(path)(jnp.zeros(2))[0]), 2)  # the median clock is log 2
         98.62
     """
     z, times = _check_pairs(z, times, method)
@@ -166,7 +163,7 @@ def check_martingale(sigma: Any, nu: Any, theta: Any) -> None:
             )
 
 
-def check_expected_jumps(intensity: Any, end: Any) -> None:
+def _check_expected_jumps(intensity: Any, end: Any) -> None:
     if not (is_traced(intensity) or is_traced(end)) and float(intensity) * end > MOST_JUMPS:
         raise ValueError(
             f"intensity * times[-1] must be at most {MOST_JUMPS:g}, got {intensity} * {end}."

@@ -155,6 +155,20 @@ def test_parameters_outside_their_domains():
     assert np.isnan(merton({"intensity": 1e5}))
 
 
+@pytest.mark.slow
+@pytest.mark.x32
+def test_a_digital_has_no_delta_where_the_clock_drowns_the_noise():
+    market = models.variance_gamma(s0=100, rate=0.05, sigma=0.2, nu=0.2, theta=-0.3)
+    model = models.option(models.digital(PUT), market)
+    delta = jax.grad(lambda s0, params, u: model(u, params | {"s0": s0}))
+    simulate = simulator(functools.partial(delta, 100.0), 2, 1024)
+    params = model.params | {"sigma": 0.002}
+    exact = known.slopes(lambda s0: known.gamma_put(**params | {"s0": s0})[1], {"s0": 100}, 1e-4)
+    value, error = simulate({"sigma": 0.002})
+    assert abs(value - exact["s0"]) < 5 * error < 1e-3
+    assert np.isnan(simulate({"sigma": 1e-6})[0])  # and not 0 ± 0
+
+
 @pytest.mark.x32
 def test_only_the_prices_of_a_merton_option_lack_a_derivative():
     model, u = models.option(PUT, MERTON, dates=2), np.full(4, 0.5)

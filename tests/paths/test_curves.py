@@ -2,9 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
-import jqmc
 from jqmc.paths import euler, gbm, ornstein_uhlenbeck
 
 TIMES = np.array([0, 0.3, 0.5, 1.2, 2.0])
@@ -76,17 +75,18 @@ def test_a_flat_curve_is_the_constant_and_a_bad_one_is_nan(method):
 @pytest.mark.x32
 @pytest.mark.parametrize(("times", "knots"), [([0.25, 0.5, 1], None), ([1], [0.25, 0.5, 1])])
 def test_bucketed_greeks_of_a_call(times, knots):
-    def call(u, curves):
-        return jnp.maximum(gbm(jqmc.dist.normal(u), times, s0=1, knots=knots, **curves)[-1] - 1, 0)
+    z = norm.ppf(qmc.Sobol(len(times), seed=0).random(2**14))
+
+    def call(curves):
+        return jnp.maximum(gbm(z, times, s0=1, knots=knots, **curves)[:, -1] - 1, 0).mean()
 
     curves = {"drift": np.array([0.1, 0, -0.05]), "volatility": np.array([0.4, 0, 0.2])}
-    points = jqmc.sobol(len(times))
-    _, slopes = jqmc.sensitivities(jax.random.key(0), call, points, 1024, params=curves)
+    slopes = jax.jit(jax.grad(call))(curves)
     lengths = np.array([0.25, 0.25, 0.5])
     deviation = np.sqrt(curves["volatility"] ** 2 @ lengths)  # and the forward is 1
     vegas = norm.pdf(deviation / 2) * curves["volatility"] * lengths / deviation
-    np.testing.assert_allclose(slopes.value["drift"], norm.cdf(deviation / 2) * lengths, atol=1e-3)
-    np.testing.assert_allclose(slopes.value["volatility"], vegas, atol=1e-3)
+    np.testing.assert_allclose(slopes["drift"], norm.cdf(deviation / 2) * lengths, atol=1e-3)
+    np.testing.assert_allclose(slopes["volatility"], vegas, atol=1e-3)
 
 
 @pytest.mark.x32
