@@ -54,9 +54,9 @@ class Continuity(enum.IntEnum):
     INDICATOR = enum.auto()  # an output that is 0 or 1
 
 
-def continuity(graph: Graph) -> list[Continuity]:
-    """How each output depends on the graph's first input."""
-    kinds = _follow(graph, [Continuity.CONTINUOUS])
+def continuity(graph: Graph, position: int = 0) -> list[Continuity]:
+    """How each output depends on one of the graph's inputs, by default the first."""
+    kinds = _follow(graph, [Continuity.FIXED] * position + [Continuity.CONTINUOUS])
     conversions = (step for step in graph.steps if step.name == "convert_element_type")
     booleans = {x.outputs[0] for x in conversions if graph.types[x.inputs[0]].dtype == bool}
     return [

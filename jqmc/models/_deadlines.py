@@ -21,10 +21,6 @@ from jqmc import dist
 from jqmc.dist._arguments import nan_unless
 from jqmc.models import _graph
 
-SECOND_ORDER = (
-    "Second derivatives of a network's exceedance miss the changes of its critical path, so they "
-    "are wrong. Take a difference of first derivatives with one key."
-)
 _FAR = 8.0
 _MOST_STEPS = 200
 # An arc of a cut is narrow if its deviation is at most this share of that of the paths through it.
@@ -78,8 +74,6 @@ def conditional_term(model: Any, u: jax.Array) -> jax.Array:
     That is the step at 0 in the distribution function of a normal arc of the cut, the whole rise
     of a narrow one, and the `tie_term`.
     """
-    if not model._outside():
-        return jnp.zeros_like(model.deadline)
     network, by_deadline = _lacking_slopes(*lax.stop_gradient((model, u)))
     pairs = zip(jax.tree.leaves(network), jax.tree.leaves(model.network), strict=True)
     parts = (jnp.tensordot(slopes, x, x.ndim, precision="highest") for slopes, x in pairs)

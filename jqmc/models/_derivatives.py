@@ -13,16 +13,11 @@ from jqmc.dist._rules import with_jvp
 
 
 def plus_derivative_of(
-    term: Callable[[Any, jax.Array], jax.Array],
-    value: jax.Array,
-    model: Any,
-    u: jax.Array,
-    second_order: str | None = None,
+    term: Callable[[Any, jax.Array], jax.Array], value: jax.Array, model: Any, u: jax.Array
 ) -> jax.Array:
     """`value`, whose derivatives in the model's parameters gain those of `term(model, u)`.
 
     The term is traced only when a parameter is differentiated, so other calls pay nothing for it.
-    If it serves first derivatives only, `second_order` is the warning for higher ones.
     """
     leaves, structure = jax.tree.flatten(model)
 
@@ -32,8 +27,6 @@ def plus_derivative_of(
             _, gain = jvp_in(
                 moved, lambda *xs: term(jax.tree.unflatten(structure, xs), u), leaves, tangents[2:]
             )
-            if second_order is not None:
-                gain *= warn_if_differentiated(second_order, jnp.ones((), gain.dtype), leaves)
             change += gain.astype(value.dtype)
         return attach(*primals), change
 
@@ -48,6 +41,19 @@ def warn_if_differentiated(message: str, value: jax.Array, watched: Any) -> jax.
         if moving(tangents[1:]):
             warn(message, GradientWarning)
         return attach(*primals), _instantiated(primals[0], tangents[0])
+
+    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    return attach(value, *jax.tree.leaves(watched))
+
+
+def warn_if_differentiated_twice(message: str, value: jax.Array, watched: Any) -> jax.Array:
+    """`value`, with a `GradientWarning` if a second derivative among those leaves is taken."""
+
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        change = _instantiated(primals[0], tangents[0])
+        if moving(tangents[1:]):
+            change *= warn_if_differentiated(message, jnp.ones((), change.dtype), primals[1:])
+        return attach(*primals), change
 
     attach = with_jvp(rule, symbolic_zeros=True)(_first)
     return attach(value, *jax.tree.leaves(watched))

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jqmc import dist
-from jqmc._checks import check_choice, check_int
+from jqmc._checks import check_choice, check_int, is_traced
 from jqmc._continuity import Continuity, continuity
 from jqmc._jax import trace
 from jqmc._pytree import pytree, static
@@ -20,10 +20,10 @@ from jqmc.paths._brownian import independent_motions
 from jqmc.paths._constructions import MATRICES
 
 _MAY_JUMP = (
-    "The initial value or the potential compares or rounds, so it may jump. A derivative in x or "
-    "time misses a jump, and is then wrong whatever its error bar says. Integrate the jump away "
-    "with jqmc.variance.preintegrate, or take a difference of estimates with one key. If the "
-    "function is continuous, write it with jnp.maximum, minimum, clip or abs."
+    "The initial value or the potential compares or rounds, so it may jump. A derivative misses a "
+    "jump that moves, and is then wrong whatever its error bar says. Integrate the jump away with "
+    "jqmc.variance.preintegrate, or take a difference of estimates with one key. If the function "
+    "is continuous, write it with jnp.maximum, minimum, clip or abs."
 )
 
 
@@ -52,17 +52,29 @@ class FeynmanKac(Model):
             raise ValueError(f"potential must return a scalar, got shape {rates.shape[1:]}.")
         trapezoid = rates.sum() + (self.potential(self.time, self.x) - rates[-1]) / 2
         value = self.initial(path[..., -1]) * jnp.exp(trapezoid * (self.time / self.steps))
-        if self._may_jump():
-            return warn_if_differentiated(_MAY_JUMP, value, (self.x, self.time))
-        return value
+        movers = self._moving_a_jump() if is_traced(value) else []
+        return warn_if_differentiated(_MAY_JUMP, value, movers) if movers else value
 
-    def _may_jump(self) -> bool:
-        def both(point: jax.Array) -> Any:
-            x = point[1:].reshape(self.x.shape)
-            return self.initial(x), self.potential(point[0], x)
+    def _moving_a_jump(self) -> list[Any]:
+        """Of x, the time and the functions' own parameters, those that may move a jump."""
+        try:
+            graph, constants, _ = trace(
+                lambda x, t: (self.initial(x), self.potential(t, x)), self.x, self.time
+            )
+        except jax.errors.ConcretizationTypeError:
+            return [self.x, self.time]  # Python's `if` works under a bare `grad`, at a single point
+        except jax.errors.TracerArrayConversionError:
+            return []  # NumPy works while x and the time are known
 
-        graph, _, _ = trace(both, jax.ShapeDtypeStruct((self.x.size + 1,), self.x.dtype))
-        return max(continuity(graph)) >= Continuity.UNKNOWN
+        # The time also stretches the path, so it moves every jump in x.
+        inputs = [[self.x, self.time], [self.time], *([x] for x in constants)]
+        return [
+            x
+            for position, movers in enumerate(inputs)
+            if any(map(is_traced, movers))
+            and max(continuity(graph, position)) >= Continuity.UNKNOWN
+            for x in movers
+        ]
 
 
 @pytree

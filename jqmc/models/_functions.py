@@ -13,11 +13,16 @@ from jax.typing import ArrayLike
 from jqmc import dist
 from jqmc._checks import check_choice, check_dtype, check_int
 from jqmc._pytree import pytree, static
-from jqmc.models._derivatives import plus_derivative_of
+from jqmc.models._derivatives import plus_derivative_of, warn_if_differentiated_twice
 from jqmc.models._model import POSITIVE, REAL, Domain, Model, Params
 from jqmc.paths._processes import mean_decay
 
 _KEISTER_TERMS = 80
+_KINK = (
+    "Second derivatives of Genz's continuous family in shift miss its kink, so they are wrong "
+    "whatever their error bars say. Differentiate exact(), or take a difference of first "
+    "derivatives with one key."
+)
 
 
 def _corner_peak_mean(a: jax.Array, _: jax.Array) -> jax.Array:
@@ -84,17 +89,22 @@ class Genz(Model):
         return [jnp.broadcast_to(x, (self.dim,)) for x in (self.difficulty, self.shift)]
 
     def _integrand(self, u: jax.Array) -> jax.Array:
-        integrand = _GENZ[self.family][0]
-        if self.family != "discontinuous":
-            return integrand(u, *self._vectors())
-        value = integrand(u, *jax.lax.stop_gradient(self._vectors()))
-        return plus_derivative_of(Genz._inside_the_box, value, self, u)
+        value = _GENZ[self.family][0](u, *self._vectors())
+        if self.family == "continuous":
+            return warn_if_differentiated_twice(_KINK, value, self.shift)
+        if self.family == "discontinuous":
+            return plus_derivative_of(Genz._moving_jump, value, self, u)
+        return value
 
-    def _inside_the_box(self, u: jax.Array) -> jax.Array:
-        """The discontinuous family with the point scaled into its support, which is smooth."""
+    def _moving_jump(self, u: jax.Array) -> jax.Array:
+        """0, with the discontinuous family's derivatives that involve the shift."""
         a, w = self._vectors()
-        ends = w.at[2:].set(1)
-        return ends[:2].prod() * jnp.exp((a * ends * u).sum())
+
+        def scaled_into_support(w: jax.Array) -> jax.Array:
+            ends = w.at[2:].set(1)
+            return ends[:2].prod() * jnp.exp((a * ends * u).sum())
+
+        return scaled_into_support(w) - scaled_into_support(jax.lax.stop_gradient(w))
 
     def _exact(self) -> jax.Array:
         return _GENZ[self.family][1](*self._vectors())
@@ -117,7 +127,7 @@ def genz(family: str, dim: int, *, difficulty: ArrayLike = 1.0, shift: ArrayLike
         dim: The dimension.
         difficulty: Positive; a scalar or of shape (dim,).
         shift: From 0 to 1; a scalar or of shape (dim,). It moves the jump of "discontinuous",
-            whose derivatives are therefore taken with the point scaled into the support.
+            whose derivatives in it are therefore taken with the point scaled into the support.
 
     Examples:
         >>> import jqmc

@@ -15,8 +15,14 @@ from jqmc import dist
 from jqmc._checks import as_float, check_choice, is_traced
 from jqmc._pytree import pytree, static
 from jqmc.models import _deadlines, _graph
-from jqmc.models._derivatives import plus_derivative_of
+from jqmc.models._derivatives import plus_derivative_of, warn_if_differentiated_twice
 from jqmc.models._model import NONNEGATIVE, POSITIVE, REAL, Model, Params, indicator
+
+_KINKS = (
+    "Second derivatives of a network miss its kinks, such as the changes of its critical path, so "
+    "they can be wrong whatever their error bars say. Take a difference of first derivatives with "
+    "one key."
+)
 
 
 class _Law(NamedTuple):
@@ -154,7 +160,7 @@ class Network(Model):
 
     def _integrand(self, u: jax.Array) -> jax.Array:
         length = self._longest(self._draw(u, range(self.dim)))
-        return plus_derivative_of(Network._ties, length, self, u)
+        return _to_first_order(Network._ties, length, self, u)
 
     def _longest(self, lengths: Sequence[Any]) -> jax.Array:
         return _graph.best_path(self.arcs, lengths, jnp.maximum)
@@ -180,9 +186,7 @@ class Exceedance(Model):
     def _integrand(self, u: jax.Array) -> jax.Array:
         length = self.network._longest(self.network._draw(u, range(self.dim)))
         late = indicator(length - self.deadline)
-        return plus_derivative_of(
-            _deadlines.exceedance_term, late, self, u, _deadlines.SECOND_ORDER
-        )
+        return _to_first_order(_deadlines.exceedance_term, late, self, u)
 
     def _tabulated(self) -> Iterator[tuple[Model, float]]:
         yield dataclasses.replace(self, network=elmaghraby_network(), deadline=90.0), 0.11302
@@ -211,7 +215,14 @@ class Conditional(Exceedance):
     def _integrand(self, u: jax.Array) -> jax.Array:
         lengths = self.network._draw(u, self._outside())
         late = self._late(_deadlines.through(self.network.arcs, self.cut, lengths))
-        return plus_derivative_of(_deadlines.conditional_term, late, self, u)
+        if not self._outside():  # nothing is left to sample
+            return late
+        return _to_first_order(_deadlines.conditional_term, late, self, u)
+
+
+def _to_first_order(term: Any, value: jax.Array, model: Model, u: jax.Array) -> jax.Array:
+    """`value` with the first derivatives that it lacks, and a warning for second ones."""
+    return warn_if_differentiated_twice(_KINKS, plus_derivative_of(term, value, model, u), model)
 
 
 def activity_network(

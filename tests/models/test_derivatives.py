@@ -16,6 +16,7 @@ FORK = models.activity_network(
     laws=["lognormal", "exponential", "normal", "normal"],
     variation=[0.5, 1, 1, 1],
 )
+RACE = models.activity_network([(0, 1), (1, 2), (0, 2)], [1, 1, 2])
 FORKS = {
     "atoms": ([2, 0.5, 1, 2], [0.5, 1, 1, 2]),
     "a mean of 0 beside atoms": ([2, 0, 1, 2], [0.5, 1, 2, 2]),
@@ -51,6 +52,18 @@ def mean_gradient(model):
         return means.mean(0), means.std(0, ddof=1) / 4
 
     return at
+
+
+def trace_second_derivative(model, inner, outer):
+    def slope(x):
+        params = model.params | {outer: x}
+
+        def value(change):
+            return model(np.full(model.dim, 0.5), params | {inner: params[inner] + change})
+
+        return jax.grad(value)(0.0)
+
+    jax.eval_shape(jax.jacfwd(slope), model.params[outer])
 
 
 @pytest.mark.x32
@@ -113,12 +126,44 @@ def test_the_other_models_have_the_derivatives_of_their_formulas(model):
 
 
 @pytest.mark.x32
-def test_second_derivatives_of_exceedance_warn():
-    def late(deadline):
-        return FORK.exceedance(deadline)(np.full(4, 0.5))
-
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (RACE, "means"),
+        (RACE.exceedance(3), "deadline"),
+        (RACE.conditional(3), "deadline"),
+        (models.genz("continuous", 2), "shift"),
+    ],
+)
+def test_second_derivatives_that_miss_a_kink_warn(model, name):
     with pytest.warns(jqmc.GradientWarning, match="Second derivatives"):
-        jax.eval_shape(jax.hessian(late), 3.0)
+        trace_second_derivative(model, name, name)
+
+
+@pytest.mark.x32
+def test_second_derivatives_that_meet_no_kink_do_not_warn():
+    trace_second_derivative(models.genz("continuous", 2), "shift", "difficulty")
+    parallel = models.activity_network([(0, 1), (0, 1)], [1, 2])
+    trace_second_derivative(parallel.conditional(3), "means", "means")
+
+
+@pytest.mark.x32
+def test_genz_discontinuous_keeps_its_own_slope_in_the_difficulty():
+    model, u = models.genz("discontinuous", 1), (np.arange(256)[:, None] + 0.5) / 256
+
+    def values(a, w):
+        return jax.vmap(lambda u: model(u, {"difficulty": a, "shift": w}))(u)
+
+    @jax.jit
+    def derivatives(x):
+        return jax.jacfwd(values)(*x), jax.hessian(lambda x: values(*x).mean())(x)
+
+    slopes, hessian = derivatives(np.array([2, 0.5]))
+    np.testing.assert_allclose(slopes, (u * np.exp(2 * u) * (u < 0.5)).ravel(), atol=1e-6)
+    # The mean is expm1(a w) / a.
+    np.testing.assert_allclose(
+        hessian, np.e * np.array([[1 / 8 - 0.25 / np.e, 0.5], [0.5, 2]]), 1e-4
+    )
 
 
 @pytest.mark.x32
@@ -132,8 +177,9 @@ def test_genz_discontinuous_follows_its_jump(dim):
         factors, growth = np.expm1(a * ends) / a, np.exp(a * ends)
         others = np.array([np.delete(factors, i).prod() for i in range(dim)])
         exact = [(ends * growth - factors) / a * others, growth * others * (np.arange(dim) < 2)]
-        value, _ = gradient({"difficulty": a, "shift": w})
-        np.testing.assert_allclose(value, np.ravel(exact), atol=1e-4)
+        value, error = gradient({"difficulty": a, "shift": w})
+        np.testing.assert_array_less(abs(value - np.ravel(exact)), 5 * error + 1e-5)
+        np.testing.assert_array_less(error, 2e-3)
 
 
 @pytest.mark.x32
@@ -146,3 +192,30 @@ def test_feynman_kac_warns_of_a_jump():
     for parts in [(lambda x: x * (x > 1), lambda t, x: x), (jnp.cos, lambda t, x: jnp.sign(x))]:
         with pytest.warns(jqmc.GradientWarning, match="may jump"):
             slope(*parts)
+    slope(jnp.cos, lambda t, x: x * (t > 0.5))  # x does not move this jump
+    with pytest.warns(jqmc.GradientWarning, match="may jump"):
+        model = models.feynman_kac(jnp.cos, lambda t, x: x * (t > 0.5), x=0, time=1, steps=2)
+        jax.eval_shape(jax.grad(lambda time: model(np.full(2, 0.5), {"time": time})), 1.0)
+
+
+@pytest.mark.x32
+def test_feynman_kac_warns_of_a_jump_that_its_function_moves():
+    def value(height, level):
+        def initial(x):
+            return height * x * level * (x > level)
+
+        return models.feynman_kac(initial, lambda t, x: 0.0, x=0, time=1, steps=1)([0.5])
+
+    jax.eval_shape(jax.grad(value, 0), 1.0, 1.0)
+    with pytest.warns(jqmc.GradientWarning, match="may jump"):
+        jax.eval_shape(jax.grad(value, 1), 1.0, 1.0)
+
+
+@pytest.mark.x32
+def test_feynman_kac_takes_an_initial_value_that_cannot_be_traced():
+    def value(initial, x, rate):
+        return models.feynman_kac(initial, lambda t, x: rate, x=x, time=1, steps=1)([0.5])
+
+    assert jax.grad(value, 2)(np.square, 2.0, 0.0) == pytest.approx(4)
+    with pytest.warns(jqmc.GradientWarning, match="may jump"):
+        assert jax.grad(value, 1)(lambda x: x if x > 0 else 0.0, 2.0, 0.0) == 1
