@@ -73,11 +73,11 @@ def only_compared(graph: Graph, inputs: Sequence[int]) -> list[Finding]:
     findings = []
     for output, slot in enumerate(graph.outputs):
         parts = (found.get(part, _Sources()) for part in _parts(graph, slot, makers))
-        bits = functools.reduce(operator.or_, (x.jumps & ~x.smooth for x in parts), 0) & ~_POINT
+        lost = functools.reduce(operator.or_, (x.jumps & ~x.smooth for x in parts), 0) & ~_POINT
         findings += [
             Finding(output, *origins[bit], reader.first_comparison(bit))
-            for bit in range(bits.bit_length())
-            if bits >> bit & 1
+            for bit in range(lost.bit_length())
+            if lost >> bit & 1
         ]
     if findings and any(step.name in _WRITING for _, step in graph.walk()):
         return []
