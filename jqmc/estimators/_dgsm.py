@@ -115,6 +115,10 @@ def _dgsm(run: Run, *, inputs: Inputs, continuous: bool) -> DerivativeMeasures:
             return squares
         return jnp.matmul(squares, inputs.members.T.astype(squares.dtype), precision="highest")
 
+    def output_twice(u: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+        leaves = jax.tree.leaves(run.output(u))
+        return leaves, leaves
+
     def terms(u: jax.Array) -> list[Moments]:
         squared_density = jnp.exp(-(dist.normal(u) ** 2)) / (2 * math.pi)
 
@@ -128,9 +132,7 @@ def _dgsm(run: Run, *, inputs: Inputs, continuous: bool) -> DerivativeMeasures:
             numbers = [(value - centre)[..., None], slopes.astype(value.dtype)]
             return moments_of(jnp.concatenate(numbers, axis=-1), products)
 
-        slopes, values = jax.jacrev(lambda u: (jax.tree.leaves(run.output(u)),) * 2, has_aux=True)(
-            u
-        )
+        slopes, values = jax.jacrev(output_twice, has_aux=True)(u)
         return list(map(of_one_array, values, centres, slopes))
 
     def of_one_array(moments: Moments) -> tuple[jax.Array, ...]:

@@ -72,9 +72,18 @@ def delta_method(run: Run, g: Integrand, function: Callable[[Any], Any]) -> Esti
 
 
 def function_of_means(
-    key: jax.Array, function: Callable[[Any], Any], means: Any, n: int, dtype: Any, surveys: Any
+    key: jax.Array,
+    function: Callable[[Any], Any],
+    means: Any,
+    n: int,
+    dtype: Any,
+    surveys: Any,
+    explained: Any = None,
 ) -> Estimate:
-    """The estimate of `function` at the mean of these replicates. The key must be a spare one."""
+    """The estimate of `function` at the mean of these replicates. The key must be a spare one.
+
+    `explained` marks the means whose replicates agree thanks to a control variate, not by luck.
+    """
     inner = summarize(means, n, dtype, surveys)
     pure, constants = hoist(lambda mean: as_summable(function(mean), dtype), inner.value)
 
@@ -117,7 +126,10 @@ def function_of_means(
             mean.dtype
         )
 
-    shared = jax.vmap(fixed)(jax.tree.map(moves, inner.value, inner.signs))
+    jumps = jax.tree.map(moves, inner.value, inner.signs)
+    if explained is not None:
+        jumps = jax.tree.map(lambda x, mark: jnp.where(mark[None], 0, x), jumps, explained)
+    shared = jax.vmap(fixed)(jumps)
 
     def error(values: jax.Array, stacked: jax.Array, jumps: jax.Array) -> jax.Array:
         own = Signs.of(stacked)._replace(jump=finite_or_zero(jnp.abs(jumps).max(axis=0)))

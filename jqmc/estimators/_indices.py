@@ -15,9 +15,10 @@ from jqmc._continuity import Continuity, continuity
 from jqmc._engine import over_mesh
 from jqmc._host import calls_host
 from jqmc._pytree import pytree, static
+from jqmc.estimators._coincidences import unseen_coincidence
 from jqmc.estimators._functions import check_real, function_of_means, unzip
 from jqmc.estimators._inputs import Groups, Inputs, check_sobol_inputs
-from jqmc.estimators._pick_freeze import Pilot, controlled, terms
+from jqmc.estimators._pick_freeze import Pilot, controlled, is_explained, terms
 from jqmc.estimators._recorded import recorded
 from jqmc.estimators._result import Estimate
 from jqmc.estimators._run import Run, make_run
@@ -133,7 +134,7 @@ def _sobol_indices(run: Run, *, inputs: Inputs) -> SobolIndices:
         Moments(*(dataclasses.replace(survey, continuity=kind) for survey in each))
         for each, kind in zip(surveys, kinds, strict=True)
     ]
-    return _indices(run, inputs, structure, *_controlled(run, pilot, values, means, surveys))
+    return _indices(run, inputs, structure, pilot, values, means, surveys)
 
 
 def stored_indices(run: Run, inputs: Inputs, stored: Any, kinds: list[Continuity]) -> SobolIndices:
@@ -147,7 +148,7 @@ def stored_indices(run: Run, inputs: Inputs, stored: Any, kinds: list[Continuity
         for x, some, kind in zip(leaves, values, kinds, strict=True)
     ]
     means, surveys = map(list, zip(*found, strict=True))
-    return _indices(run, inputs, structure, *_controlled(run, pilot, values, means, surveys))
+    return _indices(run, inputs, structure, pilot, values, means, surveys)
 
 
 def _centre(values: jax.Array) -> jax.Array:
@@ -156,12 +157,16 @@ def _centre(values: jax.Array) -> jax.Array:
     return centre_of(values[..., :2].reshape(*shape, 2 * replicates * n))
 
 
-def _controlled(run: Run, pilot: Pilot, values: list[jax.Array], *found: Any) -> tuple[Any, Any]:
-    centred = [x - _centre(x)[..., None, None, None] for x in values]
-    return controlled(run, pilot, centred, *found)
-
-
-def _indices(run: Run, inputs: Inputs, structure: Any, means: Any, surveys: Any) -> SobolIndices:
+def _indices(
+    run: Run,
+    inputs: Inputs,
+    structure: Any,
+    pilot: Pilot,
+    values: list[jax.Array],
+    means: list[Moments],
+    surveys: list[Moments],
+) -> SobolIndices:
+    """The result, from each output array's values at the pilot, and its replicates' moments."""
     count, (j, k) = inputs.count, inputs.pairs
     places = np.zeros((count, count), int)
     places[j, k] = places[k, j] = 1 + np.arange(len(j))
@@ -178,5 +183,15 @@ def _indices(run: Run, inputs: Inputs, structure: Any, means: Any, surveys: Any)
     def indices(means: list[Moments]) -> tuple[Any, ...]:
         return tuple(map(structure.unflatten, zip(*map(of_one_array, means), strict=True)))
 
-    found = function_of_means(run.spare_key, indices, means, run.n, run.dtype, surveys)
+    centred = [x - _centre(x)[..., None, None, None] for x in values]
+    better, their_surveys = controlled(run, pilot, centred, means, surveys)
+    explained = jax.tree.map(is_explained, means, better, surveys)
+    found = function_of_means(
+        run.spare_key, indices, better, run.n, run.dtype, their_surveys, explained
+    )
+    unseen = functools.partial(unseen_coincidence, inputs, points=run.evaluations)
+    least = list(indices(list(map(unseen, means, surveys))))
+    least[3] = found.stderr[3]  # the variance is no part
+    stderr = jax.tree.map(lambda x, floor: jnp.where(floor > x, floor, x), found.stderr, (*least,))
+    found = dataclasses.replace(found, stderr=stderr)
     return SobolIndices(*unzip(found))  # type: ignore[arg-type]

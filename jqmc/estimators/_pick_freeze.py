@@ -28,6 +28,7 @@ _FEWEST_REPLICATES, _MOST_FITS = 8, 16
 _MOST_ENTRIES = 128
 _PILOT_RUNS = 2048  # of each replicate
 _CENTRING_POINTS = 64
+_CLEAR_GAIN = 8
 _ROUNDINGS = 4  # that the surrogate's sums and its exact moments add to those of f
 
 
@@ -100,7 +101,11 @@ def controlled(
     scales, scaled = zip(*map(_normalized, centred), strict=True)
     values = jnp.concatenate([x.reshape(-1, *x.shape[-3:]).astype(run.dtype) for x in scaled])
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        found = _errors(run, pilot.basis, _fits(pilot.basis, pilot.points(run), values))
+        # This is 1, but it has the derivative that the scales lack: the fit depends on its unit.
+        unit = _root_mean_square(values)
+        fits = _fits(pilot.basis, pilot.points(run), values / unit)
+        errors, pieces = _errors(run, pilot.basis, fits)
+        found = errors * _for_each_moment(unit[:, 0, 0], errors), pieces
         results, start = [], 0
         for scale, own, survey in zip(scales, means, surveys, strict=True):
             share = functools.partial(_entries_like, scale, start)
@@ -109,15 +114,31 @@ def controlled(
     return [each[0] for each in results], [each[1] for each in results]
 
 
+def is_explained(plain: jax.Array, corrected: jax.Array, survey: Survey) -> jax.Array:
+    """Whether these replicates of a moment differed, and the surrogates took most of that off."""
+    rounding = jnp.finfo(plain.dtype).eps * survey.size.max(axis=0)
+    return jnp.ptp(plain, axis=0) > _CLEAR_GAIN * jnp.maximum(jnp.ptp(corrected, axis=0), rounding)
+
+
 def _normalized(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each entry's largest size, and its values in that unit. An undefined entry counts as 0."""
+    """Each entry's typical size, and its values in that unit. An undefined entry counts as 0."""
     values = jnp.where(jnp.isfinite(values).all(axis=(-3, -2, -1), keepdims=True), values, 0)
     scale = lax.stop_gradient(jnp.abs(values).max(axis=(-3, -2, -1), keepdims=True))
     scale = jnp.where(scale > 0, scale, 1)
     values = values / scale
-    rest = lax.stop_gradient(jnp.sqrt((values**2).mean(axis=(-3, -2, -1), keepdims=True)))
-    rest = jnp.where(rest > 0, rest, 1)
+    rest = lax.stop_gradient(_root_mean_square(values))
     return (scale * rest)[..., 0, 0, 0], values / rest
+
+
+def _root_mean_square(values: jax.Array) -> jax.Array:
+    """Over the last three axes, which are kept; 1 in place of 0."""
+    square = (values**2).mean(axis=(-3, -2, -1), keepdims=True)
+    return jnp.sqrt(jnp.where(square > 0, square, 1))
+
+
+def _for_each_moment(unit: jax.Array, errors: jax.Array) -> jax.Array:
+    """The unit of the mean, and then its square, along the last axis of the errors."""
+    return jnp.where(np.arange(errors.shape[-1]) > 0, unit**2, unit)
 
 
 def _entries_like(scale: jax.Array, start: int, x: jax.Array) -> jax.Array:
@@ -190,8 +211,7 @@ def _corrected(
     shown = errors[..., 1:] - errors[..., 1:].mean(axis=0)
     slope = (own * shown).sum(axis=(0, -1)) / ((shown**2).sum(axis=(0, -1)) + 1e-16)
     weight = jnp.where(usable, jnp.clip(slope, 0, 1), 0)[..., None]
-    powers = np.minimum(np.arange(errors.shape[-1]), 1)
-    weight = weight * jnp.where(powers, ratio**2, ratio)
+    weight = weight * _for_each_moment(ratio, errors)
 
     def changed(mean: jax.Array, survey: Survey, column: Any) -> tuple[jax.Array, Survey]:
         parts = survey.parts

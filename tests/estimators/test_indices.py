@@ -9,7 +9,9 @@ from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_sampling
 
 import jqmc
+from jqmc._engine import Survey
 from jqmc.estimators._inputs import Inputs
+from jqmc.estimators._pick_freeze import is_explained
 from jqmc.estimators._surrogate import Basis, Surrogate
 
 KEY = jax.random.key(0)
@@ -104,13 +106,20 @@ def test_ishigamis_indices_in_a_long_run_also_beside_a_large_mean_and_a_constant
     result = jqmc.sobol_indices(KEY, f, jqmc.sobol(6), 4096)
     for estimate, exact, precision in [
         (result.first_order, [ISHIGAMI["first_order"]], 1e-4),
-        (result.total, [ISHIGAMI["total"]], 1e-3),
-        (result.mean_dimension, [1.24368366], 1e-3),
+        (result.total, [ISHIGAMI["total"]], 1e-4),
+        (result.mean_dimension, [1.24368366], 1e-4),
         (result.variance, [13.844588], 1e-3),
     ]:
         assert agrees(estimate, exact, "both")
         assert np.all(estimate.stderr["both"] < precision)
         assert not any(np.any(end["constant"]) for end in estimate.interval())
+
+
+@pytest.mark.x32
+def test_replicates_that_agreed_before_their_control_variate_may_still_hide_a_jump():
+    plain = np.float32([[1, 1, 1, 1], [1.1, 1.1, 1, 1 + 2**-23]])
+    corrected = np.float32([[1, 1, 1, 1], [1, 1.05, 1, 1]])
+    assert is_explained(plain, corrected, Survey(plain)).tolist() == [True, False, False, False]
 
 
 @pytest.mark.x64
@@ -154,8 +163,29 @@ def test_the_gradient_of_an_index_is_that_of_its_estimate():
 
     slope = share(2.0)[1]
     np.testing.assert_allclose(slope, 4 / 25, atol=1e-3)
-    # The unit in which the surrogate is fitted has no derivative, and its ridges depend on that.
-    np.testing.assert_allclose(slope, (share(2.0001)[0] - share(1.9999)[0]) / 2e-4, rtol=1e-4)
+    np.testing.assert_allclose(slope, (share(2.0001)[0] - share(1.9999)[0]) / 2e-4, rtol=1e-6)
+
+
+@pytest.mark.x32
+@pytest.mark.slow
+@pytest.mark.parametrize("second_order", [False, True])
+def test_a_rare_event_that_no_two_runs_of_a_point_share(second_order):
+    def run(key):
+        def f(u):
+            return jnp.stack([(u > 0.8).all(), u.sum()])
+
+        options = {"replicates": 4, "second_order": second_order}
+        found = jqmc.sobol_indices(key, f, jqmc.sobol(6), 512, **options)
+        return found.first_order, found.second_order
+
+    first, pairs = jax.lax.map(run, jax.random.split(KEY, 20))
+    # Half of these runs see no coincidence. Student's statistic exceeds 6 once in 100.
+    assert np.mean(abs(first.value[:, 0] - 4 / 124) < 6 * first.stderr[:, 0]) > 0.9
+    assert np.median(first.stderr[:, 1]) < 0.001
+    if second_order:
+        assert (
+            np.mean(abs(pairs.value[:, 0, 0, 1:] - 16 / 124) < 6 * pairs.stderr[:, 0, 0, 1:]) > 0.9
+        )
 
 
 def outline(dim=6, **options):
