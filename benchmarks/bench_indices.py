@@ -4,6 +4,7 @@ Each ratio is our root mean square error over SALib's, over all inputs (or pairs
 """
 
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from SALib.sample import sobol as sampling
 
 import jqmc
 
-SEEDS, REPLICATES = 20, 16
+REPLICATES = 16
 
 
 def from_variances(whole, first, total, pairs):
@@ -85,6 +86,12 @@ def steps():
     return lambda xp, u: (c * (u < t)).sum(-1), of_sum(c**2 * t * (1 - t))
 
 
+def rare_step():
+    c, p = np.array([1, 1, 0.5]), 0.003
+    variances = c**2 / 12 + np.array([0, 0, (1 + c[2]) * p * (1 - p)])
+    return lambda xp, u: (c * u).sum(-1) + (u[..., 2] > 1 - p), of_sum(variances)
+
+
 def ishigami(xp, u):
     x, y, z = xp.moveaxis(np.pi * (2 * u - 1), -1, 0)
     return xp.sin(x) * (1 + 0.1 * z**4) + 7 * xp.sin(y) ** 2
@@ -99,13 +106,18 @@ def borehole(xp, u):
 
 
 def families():
-    """For each dimension, the functions and the pairs (n, second_order) to try."""
+    """For each dimension, the functions and the settings (n, second_order, seeds) to try."""
     three = {
         "Ishigami": by_quadrature(ishigami, 3, 30),
         "linear + 10^6": linear(3, 1e6),
         "largest input": by_quadrature(lambda xp, u: u.max(-1), 3, 100),
         "lognormal": lognormal(3),
         "steps": steps(),
+        "linear + a rare step": rare_step(),
+        "event of probability 0.008": (
+            lambda xp, u: 1.0 * (u > 0.8).all(-1),
+            of_product(np.full(3, 4.0)),
+        ),
     }
     eight = {
         "g, a = 0, 1, 4.5, 9, 99...": g_function([0, 1, 4.5, 9, 99, 99, 99, 99]),
@@ -115,33 +127,34 @@ def families():
     }
     twenty = {"g, a = j / 2": g_function(np.arange(20) / 2), "linear": linear(20)}
     return [
-        (3, three, [(16, True), (256, False)]),
-        (8, eight, [(16, True), (256, False)]),
-        (20, twenty, [(64, False)]),
+        (3, three, [(16, True, 30), (256, False, 10)]),
+        (8, eight, [(64, True, 6)]),
+        (20, twenty, [(64, False, 4)]),
     ]
 
 
-def ours(functions, dim, n, second_order):
-    """For each order, the values and the intervals' ends: (3, seeds, functions, indices)."""
+def ours(functions, dim, n, second_order, seeds):
+    """For each order, the values and both intervals' ends: (5, seeds, functions, indices)."""
 
     def every(u):
         return jnp.stack([f(jnp, u) for f, _ in functions.values()])
 
     def one(key):
         found = jqmc.sobol_indices(key, every, jqmc.sobol(2 * dim), n, second_order=second_order)
+        found = jax.device_get(found)
         orders = [found.first_order, found.total] + [found.second_order] * second_order
-        return [jnp.stack([x.value, *x.interval()]) for x in orders]
+        return [[x.value, *x.interval(), *x.interval(method="guarded")] for x in orders]
 
-    keys = jax.random.split(jax.random.key(0), SEEDS)
-    found = [np.moveaxis(x, 0, 1) for x in map(np.asarray, jax.lax.map(one, keys))]
+    runs = map(one, jax.random.split(jax.random.key(0), seeds))
+    found = [np.stack(order, axis=1) for order in zip(*runs, strict=True)]
     return found[:2] + [x[(..., *np.triu_indices(dim, 1))] for x in found[2:]]
 
 
-def salib(functions, dim, n, second_order):
+def salib(functions, dim, n, second_order, seeds):
     """For each order, the values: (seeds, functions, indices)."""
     problem = {"num_vars": dim, "names": list(map(str, range(dim))), "bounds": [[0, 1]] * dim}
     options, found = {"calc_second_order": second_order}, []
-    for seed in range(1, SEEDS + 1):
+    for seed in range(1, seeds + 1):
         design = sampling.sample(problem, REPLICATES * n, seed=seed, **options)
         outputs = [f(np, design) for f, _ in functions.values()]
         found.append([analysis.analyze(problem, y, num_resamples=2, **options) for y in outputs])
@@ -150,21 +163,24 @@ def salib(functions, dim, n, second_order):
     return found[:2] + [x[(..., *np.triu_indices(dim, 1))] for x in found[2:]]
 
 
-def compare(functions, dim, n, second_order):
-    both = ours(functions, dim, n, second_order), salib(functions, dim, n, second_order)
+def compare(functions, dim, n, *setting):
+    both = ours(functions, dim, n, *setting), salib(functions, dim, n, *setting)
     for k, (name, (_, exact)) in enumerate(functions.items()):
         ratios, covered = [], []
         for own, theirs, truth in zip(*both, exact, strict=False):
-            value, low, high = own[:, :, k]
+            value, low, high = own[0, :, k], own[1::2, :, k], own[2::2, :, k]
             ratios.append(np.linalg.norm(value - truth) / np.linalg.norm(theirs[:, k] - truth))
-            covered.append(((low <= truth) & (truth <= high)).ravel())
+            covered.append(((low <= truth) & (truth <= high)).reshape(2, -1))
         cells = [f"{x:.2g}" for x in ratios] + [""] * (3 - len(ratios))
-        coverage = f"{np.concatenate(covered).mean():.0%}"
-        print("|", " | ".join(map(str, [name, dim, n, *cells, coverage])), "|", flush=True)
+        coverage = [f"{x:.0%}" for x in np.hstack(covered).mean(axis=1)]
+        print("|", " | ".join(map(str, [name, dim, n, *cells, *coverage])), "|", flush=True)
 
 
 def main():
-    print("| Function | d | n | First order | Total | Second order | Coverage |")
+    # Nothing is timed, so compile quickly. XLA reads this when it first computes.
+    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
+    print("| Function | d | n | First order | Total | Second order | Student | Guarded |")
     for dim, functions, settings in families():
-        for n, second_order in settings:
-            compare(functions, dim, n, second_order)
+        for setting in settings:
+            compare(functions, dim, *setting)
