@@ -56,7 +56,12 @@ def calls_host(graph: Graph) -> bool:
     return any(step.name == HostCall.name for _, step in graph.walk())
 
 
+def black_box_of(f: Any) -> Any:
+    """What `from_numpy` knows of the function behind `f`, or None if `f` is not from there."""
+    return getattr(f, "_black_box", None) if isinstance(f, types.FunctionType) else None
+
+
 def show_args(f: Any, args: tuple[Any, ...]) -> None:
     """If `f` is from `from_numpy`, let it learn its output's shapes with these, before a trace."""
-    if isinstance(f, types.FunctionType) and hasattr(f, "_see_args"):
-        f._see_args(args)
+    if (box := black_box_of(f)) is not None:
+        box.see_args(args)

@@ -4,7 +4,6 @@ It is called here, apart from the maps, whose comparisons `_continuity.py` takes
 """
 
 import dataclasses
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,11 @@ from jax.typing import ArrayLike
 
 from jqmc._arrays import as_summable
 from jqmc._checks import as_float, check_callable, is_traced
+from jqmc._host import black_box_of
 from jqmc._pytree import pytree, static
 from jqmc.adapters._box_maps import to_any_box, to_finite_box
-from jqmc.adapters._numpy import from_numpy
+from jqmc.adapters._exponents import with_exponents_added
+from jqmc.adapters._numpy import probed_at
 from jqmc.estimators._misuse import call_wrapped
 
 
@@ -45,7 +46,12 @@ class BoxIntegrand:
         u = u.astype(jnp.promote_types(u.dtype, jnp.float32))
         low, high = (jnp.broadcast_to(x, u.shape).astype(u.dtype) for x in (self.low, self.high))
         x, volume = (to_finite_box if self.known_finite else to_any_box)(u, low, high)
-        return jax.tree.map(volume.times, as_summable(call_wrapped(self.f, x, *args), u.dtype))
+
+        def at(x: jax.Array) -> Any:
+            return as_summable(call_wrapped(self.f, x, *args), u.dtype)
+
+        values = at(x) if self.known_finite else with_exponents_added(at, x)
+        return jax.tree.map(volume.times, values)
 
 
 def over_box(f: Callable[..., Any], low: ArrayLike, high: ArrayLike) -> Any:
@@ -56,6 +62,7 @@ def over_box(f: Callable[..., Any], low: ArrayLike, high: ArrayLike) -> Any:
     infinite one. A half line is x = bound ± u / (1 - u), and the whole line is
     x = 1.5 t / (1 - t²) with t = 2 u - 1. These suit tails that fall like 1 / x² or faster, and
     mass within about 10 of the finite bound or of 0: shift and scale x to bring it there.
+    Products of exponentials, such as `exp(x) * pdf(x)`, may be written as they are.
 
     Args:
         f: `f(x, *args)` takes one point of shape (dim,), and returns any pytree of arrays.
@@ -79,9 +86,7 @@ def over_box(f: Callable[..., Any], low: ArrayLike, high: ArrayLike) -> Any:
     known = not (is_traced(a) or is_traced(b))
     finite = known and bool(np.isfinite(a).all() and np.isfinite(b).all())
     integrand = BoxIntegrand(f, a, b, lengths.pop() if lengths else None, finite)
-    if isinstance(f, types.FunctionType) and hasattr(f, "_see_args"):
-        return _around_black_box(integrand, f._see_args.__self__, known)
-    return integrand
+    return integrand if black_box_of(f) is None else _around_black_box(integrand, known)
 
 
 def _bound(name: str, value: Any) -> jax.Array:
@@ -100,7 +105,7 @@ def _bound(name: str, value: Any) -> jax.Array:
     return bound
 
 
-def _around_black_box(integrand: BoxIntegrand, black_box: Any, known: bool) -> Callable[..., Any]:
+def _around_black_box(integrand: BoxIntegrand, known: bool) -> Callable[..., Any]:
     """`from_numpy` learns its shapes at x = 1/2, with the estimator's `args` if it is shown them.
 
     The function may not be defined there, so that call moves into the box.
@@ -110,13 +115,7 @@ def _around_black_box(integrand: BoxIntegrand, black_box: Any, known: bool) -> C
         low, high = np.minimum(*bounds), np.maximum(*bounds)
         start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, 0))
         inner = (start + np.where(np.isfinite(high), high, start + 2)) / 2
-
-        def inside(x: np.ndarray, *args: Any) -> Any:
-            stray = (x == 0.5) & ((x < low) | (x > high))
-            return black_box.f(np.where(stray, inner, x), *args)
-
-        moved = from_numpy(inside, vectorized=black_box.vectorized)
-        integrand = dataclasses.replace(integrand, f=moved)
+        integrand = dataclasses.replace(integrand, f=probed_at(inner, integrand.f))
 
     def function(u: jax.Array, *args: Any) -> Any:
         return integrand(u, *args)

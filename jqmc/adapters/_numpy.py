@@ -3,6 +3,7 @@
 import functools
 import math
 import traceback
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqmc._checks import as_float, check_callable, is_traced
-from jqmc._host import HostCall
+from jqmc._host import HostCall, black_box_of
 
 _ARRAYS = (jax.Array, np.ndarray, np.number, np.bool_, bool, int, float, complex)
 
@@ -43,8 +44,21 @@ def from_numpy(f: Callable[..., Any], *, vectorized: bool = False) -> Callable[.
         1.333
     """
     check_callable("f", f, "f(u, *args)")
-    box = _BlackBox(f, bool(vectorized))
+    return _as_integrand(_BlackBox(f, bool(vectorized), 0.5))
 
+
+def probed_at(point: np.ndarray, integrand: Callable[..., Any]) -> Callable[..., Any]:
+    """An integrand of `from_numpy` anew, which learns its shapes at this point.
+
+    A wrapper that copied its attributes, as `functools.wraps` does, is returned as it is.
+    """
+    box = black_box_of(integrand)
+    if box.integrand() is not integrand:
+        return integrand
+    return _as_integrand(_BlackBox(box.f, box.vectorized, point))
+
+
+def _as_integrand(box: "_BlackBox") -> Callable[..., Any]:
     def integrand(u: jax.Array, *args: Any) -> Any:
         u = as_float("u", u)
         if u.ndim != 1:
@@ -69,15 +83,18 @@ def from_numpy(f: Callable[..., Any], *, vectorized: bool = False) -> Callable[.
         results = call.run(u, *(jnp.asarray(leaves[i]) for i in places))
         return jax.tree.unflatten(jax.tree.structure(layout), results)
 
-    integrand._see_args = box.see_args  # type: ignore[attr-defined]
+    integrand._black_box = box  # type: ignore[attr-defined]
+    box.integrand = weakref.ref(integrand)
     return integrand
 
 
 class _BlackBox:
     """The user's function, and what is known of its output."""
 
-    def __init__(self, f: Callable[..., Any], vectorized: bool) -> None:
-        self.f, self.vectorized = f, vectorized
+    integrand: "weakref.ref[Callable[..., Any]]"
+
+    def __init__(self, f: Callable[..., Any], vectorized: bool, probe: Any) -> None:
+        self.f, self.vectorized, self.probe = f, vectorized, probe
         self.layouts: dict[Any, Any] = {}
         self.objects: dict[int, Any] = {}  # kept, so that no other takes an id that is in a key
         self.last_args: Any = None
@@ -99,7 +116,7 @@ class _BlackBox:
             ]
             stand_ins = jax.tree.unflatten(structure, map(_numpy, values))
             try:
-                output = self.call(np.full((1, dim), 0.5), stand_ins)
+                output = self.call(np.full((1, dim), self.probe), stand_ins)
             except Exception as error:
                 if any(map(is_traced, known)):
                     error.add_note(

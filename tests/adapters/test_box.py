@@ -1,10 +1,12 @@
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from jax.scipy.stats import norm
+from scipy import special, stats
 
 import jqmc
 
@@ -20,6 +22,7 @@ def densities(x):
     }
 
 
+@pytest.mark.x64
 def test_every_kind_of_range_with_traced_bounds_and_their_derivatives():
     ends = [-INF, -1.0, 0.5, INF]
     low = np.array([[a, -INF, 0.3] for a in ends for _ in ends])
@@ -65,6 +68,63 @@ def test_far_tails_and_the_faces_of_the_cube_give_no_nan():
     assert not values.any() and not slopes.any()
 
 
+def products(x, a):
+    x, growth, pdf = x[0], jnp.exp(a * x[0]), norm.pdf(x[0])
+    mixture = sum(w * norm.pdf(x, m) for w, m in [(0.25, -1), (0.75, 1)])
+    return jnp.stack([
+        growth * pdf,
+        jnp.maximum(growth - 1, 0) * pdf,
+        jnp.where(x < 1, pdf, 0) * growth,
+        jnp.cosh(a * x) * pdf,
+        jnp.expm1(a * x) * pdf,
+        growth * mixture,
+        growth * norm.pdf(x, jnp.array([-1, 1])).mean(),
+        a * growth / (1 + growth) ** 2,
+        x**22 * pdf / special.factorial2(21),
+        jnp.abs(x) ** (20 * a) * pdf / special.factorial2(19),
+        jnp.minimum(growth, 1) * pdf,
+    ])  # fmt: skip
+
+
+def exact_products(a):
+    mean, cdf = math.exp(a * a / 2), special.ndtr
+    moment = 2 ** (10 * a) * special.gamma(10 * a + 0.5) / math.sqrt(math.pi)
+    return np.array([
+        mean, mean * cdf(a) - 0.5, mean * cdf(1 - a), mean, mean - 1,
+        mean * (0.25 * math.exp(-a) + 0.75 * math.exp(a)), mean * math.cosh(a), 1, 1,
+        moment / special.factorial2(19), mean * cdf(-a) + 0.5,
+    ])  # fmt: skip
+
+
+def test_products_of_exponentials_do_not_overflow():
+    g = jqmc.over_box(products, -INF, INF)
+    middles = (jnp.arange(8192)[:, None] + 0.5) / 8192
+    edges = jnp.array([[INFO.epsneg], [1 - INFO.epsneg]])
+    both = jax.vmap(lambda u: (g(u, 1.0), jax.jacrev(g, 1)(u, 1.0)))
+    values, slopes = np.asarray(jax.jit(both)(jnp.concatenate([edges, middles])))
+    assert not values[:2].any() and not slopes[:2].any()
+    np.testing.assert_allclose(values[2:].mean(axis=0), exact_products(1), rtol=5e-4)
+    exact = (exact_products(1 + 1e-6) - exact_products(1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(slopes[2:].mean(axis=0), exact, rtol=5e-4, atol=5e-4)
+
+
+def test_far_mass_and_true_nans_are_kept():
+    def f(x):
+        small = float(INFO.tiny) ** 0.6 * jnp.exp(-0.6 * math.log(INFO.tiny) + 0 * x)
+        return (
+            jnp.exp(x) * jnp.exp(-x) * small * small / (1 + x) ** 2,
+            jnp.exp(x) * jnp.sqrt(100 - x) * norm.pdf(x),
+            jnp.maximum(jnp.exp(x) * jnp.sqrt(100 - x), 0) * norm.pdf(x),
+            jnp.exp(2 * x) * jnp.exp(-x),
+        )
+
+    u = jnp.array([[0.5], [1 - 2**-12]])
+    flat, root, clipped, divergent = jax.jit(jax.vmap(jqmc.over_box(f, 0, INF)))(u)
+    np.testing.assert_allclose(flat, 1, rtol=1e-3)
+    assert root[0] > 0 and jnp.isnan(root[1]) and jnp.isnan(clipped[1]) and divergent[1] == INF
+
+
+@pytest.mark.x64
 def test_unrandomized_points():
     found = jqmc.integrate(jqmc.over_box(densities, -INF, INF), jqmc.sobol(1), 256)
     np.testing.assert_allclose(list(found.values()), 1, atol=1e-4)
@@ -104,6 +164,13 @@ def test_a_black_box_sees_only_its_box_and_its_arguments():
     g = jqmc.over_box(jqmc.from_numpy(f), [2], 3)
     result = jqmc.estimate(KEY, g, jqmc.sobol(g.dim), 64, args=(2.0,))
     assert abs(result.value - 2 / 3) < 5 * result.stderr
+
+
+@pytest.mark.x32
+def test_a_wrapper_of_a_black_box_is_not_passed_over():
+    one = jqmc.from_numpy(lambda x: 1.0)
+    for wrapper in functools.wraps(one)(lambda x: 3 * one(x)), jqmc.over_box(one, 0, 3):
+        assert jqmc.over_box(wrapper, 0, 0.5)(jnp.ones(1) / 2) == 1.5
 
 
 @pytest.mark.slow
