@@ -54,9 +54,14 @@ class Order(NamedTuple):
         return (jnp.diagonal(self.factor) == 0) & ~self.is_idle
 
     @property
+    def cosines(self) -> jax.Array:
+        """Each variable's correlation with its pivot."""
+        return (self.factor * self.factor[self.pivots]).sum(axis=1)
+
+    @property
     def has_kinks(self) -> jax.Array:
         """Whether it depends on the point which variable bounds a pivot. A multiple makes none."""
-        cosine = (self.factor * self.factor[self.pivots]).sum(axis=1)
+        cosine = self.cosines
         parallel = self.is_determined & (1 - cosine**2 <= 2 * noise(cosine, len(cosine)))
         return (~self.is_pivot & ~self.is_idle & ~parallel).any()
 
@@ -91,7 +96,7 @@ class _Progress(NamedTuple):
     rest: jax.Array  # the part of each row of the root that no column has taken yet
     mean: jax.Array  # of each variable, with the pivots so far at their truncated means
     waiting: jax.Array
-    joins: jax.Array  # the last pivot's group
+    steep: jax.Array  # with less variance left than this, a variable joins the last pivot
     pull: jax.Array  # that pivot's column, in absolute value
 
 
@@ -100,9 +105,9 @@ def choose_order(root: jax.Array, box: Box, idle: jax.Array) -> Order:
     size = len(root)
 
     def take_row(state: _Progress, k: jax.Array) -> tuple[_Progress, Any]:
-        rest, mean, waiting, joins, pull = state
+        rest, mean, waiting, steep, pull = state
         variance = matmul(rest * rest, jnp.ones(size, root.dtype))
-        least = noise(root, k)
+        least, joins = noise(root, k), variance < steep
         active, determined = waiting & ~idle, variance <= least
         sd = jnp.sqrt(jnp.maximum(variance, least))
         slices = Slice.between((box.low - mean) / sd, (box.high - mean) / sd, box.width / sd)
@@ -127,12 +132,12 @@ def choose_order(root: jax.Array, box: Box, idle: jax.Array) -> Order:
             rest - jnp.outer(column, direction),
             mean + jnp.where(is_pivot, column * means[row], 0),
             waiting,
-            jnp.where(is_pivot, left < (_STEEP * moved) ** 2, joins),
+            jnp.where(is_pivot, (_STEEP * moved) ** 2, steep),
             jnp.where(is_pivot, jnp.abs(column), pull),
         ), (row, column, is_pivot)
 
-    zeros, nothing = jnp.zeros_like(box.low), jnp.zeros_like(idle)
-    start = _Progress(jnp.where(idle[:, None], 0, root), zeros, ~nothing, nothing, zeros)
+    zeros = jnp.zeros_like(box.low)
+    start = _Progress(jnp.where(idle[:, None], 0, root), zeros, jnp.ones_like(idle), zeros, zeros)
     _, (rows, columns, is_pivot) = lax.scan(take_row, start, jnp.arange(size))
     return Order(rows, columns.T[rows], is_pivot, idle[rows])
 

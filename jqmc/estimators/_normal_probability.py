@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 from jqmc._arrays import finite_or_zero
 from jqmc._checks import is_traced
 from jqmc._compile import jit_with_functions
-from jqmc._engine import over_mesh
+from jqmc._engine import Survey, over_mesh
 from jqmc.dist._arguments import nan_unless, same_dtype
 from jqmc.dist._repair import tolerance
 from jqmc.estimators._functions import function_of_means
 from jqmc.estimators._log import LogEstimate, log_of_mean
+from jqmc.estimators._normal_error import allow_for_corners, count_roundings
 from jqmc.estimators._normal_order import (
     Box,
     choose_order,
@@ -26,16 +27,17 @@ from jqmc.estimators._normal_order import (
     matmul,
     square_root,
 )
+from jqmc.estimators._normal_periodic import periodized, suits_a_lattice
 from jqmc.estimators._normal_singular import with_honest_derivatives
 from jqmc.estimators._normal_tilt import minimax_forces
 from jqmc.estimators._normal_walk import dimension, log_weight, plan_walk, weight
 from jqmc.estimators._result import Estimate, summarize
 from jqmc.estimators._run import Run, make_run
-from jqmc.estimators._signs import Signs
-from jqmc.pointsets import sobol
+from jqmc.pointsets import lattice, sobol
 from jqmc.randomize._sample import sample
 
 _PILOT = 16
+_MISSED = 30.0  # a pilot whose log weights lie this far below the largest has missed the mass
 # On longer blocks XLA spreads each small step over threads, which costs more than the step.
 _CPU_BLOCK = 256
 _CORNER_POINTS = 2**12  # at most
@@ -54,9 +56,10 @@ def normal_probability(
 ) -> Estimate:
     """Estimate P(low ≤ X ≤ high) for X ~ N(0, covariance), without bias, with an error bar.
 
-    It is Genz's (1992) separation of variables on scrambled Sobol' points, with the variables
-    reordered and with Botev's (2017) minimax tilting, so a tiny probability keeps its relative
-    accuracy. The result is differentiable in the bounds and the covariance, and has their dtype.
+    It is Genz's (1992) separation of variables, with the variables reordered and with Botev's
+    (2017) minimax tilting, so a tiny probability keeps its relative accuracy. The points are
+    scrambled Sobol' points or, for up to 6 variables, a shifted lattice. The result is
+    differentiable in the bounds and the covariance, and has their dtype.
     If the covariance is singular or nearly so, second derivatives may be NaN. For a mean other
     than 0, subtract it from the bounds; for several problems, use `jax.vmap`.
 
@@ -86,7 +89,9 @@ def normal_probability(
     if options.get("block_size") is None and jax.default_backend() == "cpu":
         options["block_size"] = _CPU_BLOCK
     run = make_run(key, weight, ps, n, (), replicates, None, dtype, options)
-    return _normal_probability(run, low, high, covariance, log=bool(log))
+    if periodic := suits_a_lattice(len(covariance), run.n):
+        run = dataclasses.replace(run, ps=lattice(ps.dim))
+    return _normal_probability(run, low, high, covariance, log=bool(log), periodic=periodic)
 
 
 def _refuse_known_faults(low: Any, high: Any, covariance: Any) -> None:
@@ -137,7 +142,7 @@ def _fault_of(matrix: np.ndarray) -> str | None:
 @jit_with_functions
 @over_mesh
 def _normal_probability(
-    run: Run, low: jax.Array, high: jax.Array, covariance: jax.Array, *, log: bool
+    run: Run, low: jax.Array, high: jax.Array, covariance: jax.Array, *, log: bool, periodic: bool
 ) -> Estimate:
     # The units, the order and the tilt have no derivative: any fixed choice is unbiased.
     variances = jnp.diagonal(lax.stop_gradient(covariance))
@@ -160,26 +165,23 @@ def _normal_probability(
     forces, top = minimax_forces(order, lax.stop_gradient(box))
     walk = plan_walk(order, factor, box, forces)
 
-    logs, possible = run.pilot(functools.partial(log_weight, lax.stop_gradient(walk)), _PILOT)
-    reference = jnp.where(possible.any(), jnp.where(possible, logs, -jnp.inf).max(), top)
-    means, survey = run.means(functools.partial(weight, walk, reference))
+    seen = run.pilot(functools.partial(log_weight, lax.stop_gradient(walk)), _PILOT).max()
+    reference = finite_or_zero(jnp.where(seen > top - _MISSED, seen, top))
+    integrand = functools.partial(weight, walk, reference)
+    means, survey = run.means(functools.partial(periodized, integrand) if periodic else integrand)
+    if periodic:  # the range is the Jacobian's, and replicates agree to rounding by right
+        survey = Survey(survey.size)
     count = min(1 << (run.evaluations.bit_length() - 1), _CORNER_POINTS)
-    spare = sample(run.spare_key, run.ps, count, dtype=run.dtype)
+    spare = sample(run.spare_key, sobol(run.ps.dim), count, dtype=run.dtype)
     means = with_honest_derivatives(means, left_out, order, box, reference, spare)
 
-    # A weight is the exponential of a sum, and has the rounding of that sum's terms.
-    roundings = 2 + 2 * order.is_pivot.sum(dtype=run.dtype) ** 0.5 + 2 * jnp.abs(reference)
-    survey = dataclasses.replace(survey, size=survey.size * (roundings + (walk.tilt**2).sum()))
+    roundings = count_roundings(order, lax.stop_gradient(box), forces, walk.tilt, reference)
+    survey = dataclasses.replace(survey, size=survey.size * roundings)
     means, survey = jax.tree.map(lambda x: jnp.where(empty, 0, x), (means, survey))
     means = nan_unless(means, valid)
     result = (_log_estimate if log else _plain_estimate)(run, means, survey, reference)
-
-    # A bound that cuts off a small corner is as easily missed as a jump of the largest weight.
     largest = jnp.exp(reference - lax.stop_gradient(result.value) if log else reference)
-    jump = jnp.where(order.has_kinks & ~empty, finite_or_zero(largest) / run.n, 0)
-    signs = Signs(*result.signs)
-    signs = signs._replace(jump=jnp.maximum(signs.jump, jump))
-    return dataclasses.replace(result, signs=signs.stacked())
+    return allow_for_corners(result, order, jnp.where(empty, 0, largest), periodic)
 
 
 def _standard_box(

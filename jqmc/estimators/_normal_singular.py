@@ -124,7 +124,6 @@ def _log_given(
     order = choose_order(root, box, idle)
     box = Box(*(x[order.rows] for x in box))
     walk = plan_walk(order, order.factor, box, minimax_forces(order, box)[0])
-    logs, possible = jax.vmap(log_weight, (None, 0))(walk, u)
-    log = jax.nn.logsumexp(jnp.where(possible, logs, -jnp.inf)) - math.log(len(u))
+    log = jax.nn.logsumexp(jax.vmap(log_weight, (None, 0))(walk, u)) - math.log(len(u))
     outside = (constant & (margin < -rounding)).any() | (log == -jnp.inf)
     return jnp.where(outside, -jnp.inf, log + jnp.log(share).astype(log.dtype))

@@ -32,7 +32,8 @@ def minimax_forces(order: Order, box: Box) -> tuple[jax.Array, jax.Array]:
     """How hard each variable's bounds pull on it, and about the log of the largest weight.
 
     The `box` is in the order's order. The tilt of a normal is the sum of the forces on the later
-    variables, each times its loading. Any tilt is unbiased, so if none is found it is 0.
+    variables, each times its loading. Any tilt is unbiased, so if none is found it is 0, and the
+    log is -inf.
     """
     own = jnp.where(order.is_idle, 1, jnp.diagonal(order.factor))
     least = jnp.maximum(own.min(), 4 * float(jnp.finfo(own.dtype).eps) ** 0.5)
@@ -44,7 +45,7 @@ def minimax_forces(order: Order, box: Box) -> tuple[jax.Array, jax.Array]:
         return softness / _HARDENING, forces, top, usable & (softness > least)
 
     zero = jnp.zeros((), own.dtype)
-    start = zero + _FIRST_SOFTNESS, jnp.zeros_like(own), zero, jnp.array(True)
+    start = zero + _FIRST_SOFTNESS, jnp.zeros_like(own), zero - jnp.inf, jnp.array(True)
     return lax.while_loop(lambda state: state[3], harden, start)[1:3]
 
 

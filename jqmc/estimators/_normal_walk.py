@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqmc.estimators._normal_order import Box, Order, endless, matmul
+from jqmc.estimators._normal_order import Box, Order, matmul
 from jqmc.estimators._normal_slice import REACH, Slice, once
 
-_PANEL = 10  # so many draws at most move the later variables together, in one matrix product
+_PANEL = 24  # so many draws at most move the later variables together, in one matrix product
 
 
 class Walk(NamedTuple):
@@ -23,6 +23,7 @@ class Walk(NamedTuple):
     box: Box
     loadings: jax.Array  # [i, j] is how far the draw of step i moves the variable of step j
     tilt: jax.Array  # the mean of the draw
+    opens: jax.Array  # whether the variable is the first of its group
     closes: jax.Array  # whether the draw is a pivot
     coordinate: jax.Array
 
@@ -40,7 +41,7 @@ def plan_walk(order: Order, factor: jax.Array, box: Box, forces: jax.Array) -> W
     # Zero columns take no coordinate, and nothing depends on the last draw.
     used = jnp.diagonal(order.factor)[drawn] != 0
     coordinate = jnp.minimum(jnp.cumsum(used) - used, dimension(len(factor)) - 1)
-    return Walk(box, loadings / pull[None, :], tilt, closes, coordinate)
+    return Walk(box, loadings / pull[None, :], tilt, jnp.roll(closes, 1), closes, coordinate)
 
 
 def dimension(variables: int) -> int:
@@ -49,12 +50,11 @@ def dimension(variables: int) -> int:
 
 class _State(NamedTuple):
     box: Box  # what the group's variables so far allow its pivot
-    log_weight: jax.Array
-    possible: jax.Array
+    log_weight: jax.Array  # -inf once the bounds of a group have left no room
 
 
-def log_weight(walk: Walk, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log of the point's weight if that is positive, and whether it is."""
+def log_weight(walk: Walk, u: jax.Array) -> jax.Array:
+    """The log of the point's weight, which may be -inf."""
     size = len(walk.tilt)
     panels = -(-size // _PANEL)
     length = -(-size // panels)
@@ -69,7 +69,7 @@ def log_weight(walk: Walk, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def one_step(carry: Any, row: Any) -> Any:
         (state, means), (i, step, u) = carry, row
-        state, z = _advance(state, step, _entry(means, i), u)
+        state, z = _advance(state, step, once(_entry(means, i), u), u)
         return (state, means + step.loadings * z), z
 
     def one_panel(carry: Any, row: Any) -> Any:
@@ -81,32 +81,28 @@ def log_weight(walk: Walk, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (state, means), None
 
     zero = jnp.zeros((), u.dtype)
-    start = _State(_whole_line(zero), zero, jnp.array(True)), jnp.zeros_like(walk.tilt)
+    start = _State(Box(zero, zero, zero), zero), jnp.zeros_like(walk.tilt)
     rows = jnp.arange(panels), walk, within, u.at[walk.coordinate].get(mode="promise_in_bounds")
     (state, _), _ = lax.scan(one_panel, start, rows)
-    return state.log_weight, state.possible
+    return state.log_weight
 
 
 def weight(walk: Walk, reference: jax.Array, u: jax.Array) -> jax.Array:
     """The point's weight over exp(reference)."""
-    log, possible = log_weight(walk, u)
-    return jnp.where(possible, jnp.exp(jnp.where(possible, log - reference, 0)), 0)
+    return jnp.exp(log_weight(walk, u) - reference)
 
 
 def _entry(x: jax.Array, i: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
 
 
-def _whole_line(zero: jax.Array) -> Box:
-    end = zero + endless(zero.dtype)
-    return Box(-end, end, 2 * end)
-
-
 def _advance(state: _State, step: Walk, mean: jax.Array, u: jax.Array) -> tuple[_State, jax.Array]:
+    # Each value that is stored or carried costs a kernel call, about a tenth of an exponential.
     old, low, high = state.box, step.box.low - mean, step.box.high - mean
-    raises, lowers = low > old.low, high < old.high
+    raises, lowers = step.opens | (low > old.low), step.opens | (high < old.high)
     low, high = jnp.where(raises, low, old.low), jnp.where(lowers, high, old.high)
     width = jnp.where(raises == lowers, jnp.where(raises, step.box.width, old.width), high - low)
+    low, high, width = box = Box(*(once(x, u) for x in (low, high, width)))
 
     bounded = step.closes & (width > 0)
     log_mass, z = Slice.between(
@@ -115,8 +111,5 @@ def _advance(state: _State, step: Walk, mean: jax.Array, u: jax.Array) -> tuple[
         jnp.where(bounded, width, 2 * REACH),
     ).draw(u)
     z = once(z + step.tilt, u)
-    gain = jnp.where(bounded, log_mass, 0) - step.tilt * (z - step.tilt / 2)
-    fresh = _whole_line(jnp.zeros_like(u))
-    box = Box(*(jnp.where(step.closes, *x) for x in zip(fresh, (low, high, width), strict=True)))
-    possible = state.possible & (bounded | ~step.closes)
-    return _State(box, state.log_weight + gain, possible), z
+    log_mass = jnp.where(step.closes, jnp.where(bounded, log_mass, -jnp.inf), 0)
+    return _State(box, state.log_weight + log_mass - step.tilt * (z - step.tilt / 2)), z

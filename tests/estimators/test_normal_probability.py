@@ -1,6 +1,7 @@
 """Problems are padded with unbounded variables to one size, so that one program serves them all."""
 
 import functools
+import itertools
 import math
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import jqmc
+from jqmc.estimators._normal_periodic import _FEWEST_POINTS, periodized
 from jqmc.estimators._normal_slice import Slice
 
 KEY, INF, SIZE, N = jax.random.key(0), math.inf, 12, 512
@@ -146,6 +148,58 @@ def test_tails_of_nearly_singular_covariances():
     ends = math.exp(log_one_factor(4, INF, np.full(2, covariance[0, -1] ** 0.5)))
     result = probability(4, INF, covariance)
     assert 0.95 * ends < result.value < ends + 5 * result.stderr and result.stderr < 0.01 * ends
+
+
+@pytest.mark.x64
+def test_a_plane_with_a_little_noise_and_two_close_rows():
+    # Once the noise between the close rows is drawn, the others have next to none left.
+    angles = np.array([1.2, 1.204, 0.3, -0.9, 2.2])
+    rows = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    low, high = np.array([-0.3, -0.25, 0.5, -INF, -0.95]), np.array([0.1, INF, INF, 0.9, INF])
+    result = probability(low, high, rows @ rows.T + 1e-12 * np.eye(5))
+    assert_near(result, polygon(low, high, rows), 3e-3)
+
+
+@pytest.mark.x64
+def test_a_corner_that_no_point_meets_is_allowed_for():
+    # The second variable falls short of its bound only if its own noise is below -4.5.
+    rho = 1 - 1e-4
+    sd = math.sqrt(1 - rho**2)
+    x, step = np.linspace(0, 4 * sd, 4001, retstep=True)
+    corner = np.trapezoid(stats.norm.pdf(x) * special.ndtr(-4.5 - rho * x / sd), dx=step)
+    result = probability([0, -4.5 * sd], INF, [[1, rho], [rho, 1]])
+    assert_near(result, 0.5 - corner, 1e-3)
+    # A bound that is sharp, but not enough to move to the first variable.
+    rho, edge = 0.99, 0.65
+    low, high = probability([0, -edge], INF, [[1, rho], [rho, 1]]).interval(method="guarded")
+    exact = math.exp(log_one_factor(np.array([0, -edge]), INF, np.full(2, rho**0.5)))
+    assert low < exact < high and high - low > 0.5 / (16 * N)
+
+
+def test_the_lattices_integrate_the_periodic_jacobian_exactly():
+    for dim, n in _FEWEST_POINTS.items():
+        waves = np.array(list(itertools.product([-1, 0, 1], repeat=dim)))
+        phases = waves @ np.asarray(jqmc.lattice(dim).vector, np.int64) % n
+        assert (phases == 0).sum() == 1
+    t = np.linspace(2**-10, 1 - 2**-10, 1023)[:, None]
+    found = jax.jit(jax.vmap(functools.partial(periodized, jnp.sum)))(t)
+    angle = 2 * math.pi * t[:, 0]
+    exact = (angle - np.sin(angle)) / (2 * math.pi) * (1 - np.cos(angle))
+    np.testing.assert_allclose(found, exact, atol=16 * EPS)
+
+
+@pytest.mark.slow
+def test_few_variables_converge_fast_with_honest_error_bars():
+    rng = np.random.default_rng(3)
+    for trial in range(40):
+        loadings, box = rng.uniform(-0.95, 0.95, 3), random_box(rng, 3)
+        result = compiled(jax.random.key(trial), *box, one_factor(loadings))
+        assert_near(result, math.exp(log_one_factor(*box, loadings)), 1e-6 if X64 else 3e-5)
+    # The rounding of 1 - rho² is the same in every replicate.
+    for rho in (-0.99, -0.998, -0.9985):
+        covariance = np.asarray(jnp.array([[1, rho, 0], [rho, 1, 0], [0, 0, 1]]), float)
+        result = compiled(KEY, np.zeros(3), np.full(3, INF), covariance)
+        assert_near(result, math.acos(-covariance[0, 1]) / (4 * math.pi), 3e-4)
 
 
 def test_empty_boxes():
