@@ -67,7 +67,8 @@ def with_exponents_added(f: Callable[[jax.Array], Any], x: jax.Array) -> Any:
 
 def _literal_zeros(graph: Graph) -> set[int]:
     """As in `sum` and `where`. Unlike a 0 that was computed, these cannot have underflowed."""
-    zeros = {slot for slot, x in graph.constants.items() if np.ndim(x) == 0 and x == 0}
+    literals = {slot: x for slot, x in graph.constants.items() if not isinstance(x, jax.Array)}
+    zeros = {slot for slot, x in literals.items() if not np.asarray(x).any()}
     for step in graph.steps:
         if step.name in _MOVES and step.inputs[0] in zeros:
             zeros.update(step.outputs)
