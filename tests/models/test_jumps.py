@@ -142,7 +142,7 @@ def test_barrier_greeks_against_backward_induction(market, exponent, changes):
 
 
 @pytest.mark.slow
-@pytest.mark.x32
+@pytest.mark.x64
 def test_parameters_outside_their_domains():
     with pytest.raises(ValueError, match="has no mean unless"):
         models.variance_gamma(s0=1, rate=0, sigma=1, nu=2, theta=0)

@@ -15,7 +15,7 @@ FREQUENCIES = np.vstack([3 * np.eye(6)[1:], np.random.default_rng(0).normal(0, 2
 
 
 def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.x64])
 
 
 def merton_exponent(w, volatility, intensity, jump_mean, jump_volatility):
@@ -50,11 +50,10 @@ def assert_slopes(f, exact, dim, cases, largest_error):
         np.testing.assert_array_less(stats.sem(means), largest_error)
 
 
-@pytest.mark.x32
 @pytest.mark.parametrize(
     ("process", "exponent", "law", "method"),
     [
-        (merton, merton_exponent, MERTON, "bridge"),
+        pytest.param(merton, merton_exponent, MERTON, "bridge", marks=pytest.mark.x32),
         slow(merton, merton_exponent, MERTON, "pca"),
         slow(merton, merton_exponent, MERTON, "sequential"),
         slow(variance_gamma, gamma_exponent, GAMMA, "bridge"),
@@ -108,7 +107,7 @@ def test_merton_without_jumps_is_gbm_and_bad_traced_input_is_nan():
 
 
 @pytest.mark.slow
-@pytest.mark.x32
+@pytest.mark.x64
 def test_weighted_paths_have_unbiased_derivatives():
     def named(x):
         return dict(zip(MERTON, x[:4], strict=True)), jnp.asarray(TIMES).at[2].set(x[4])
@@ -165,7 +164,7 @@ def test_the_gamma_bridge_with_tiny_shapes():
 
 
 @pytest.mark.slow
-@pytest.mark.x32
+@pytest.mark.x64
 def test_bad_traced_input_spoils_a_variance_gamma_path():
     laws = np.array([[0.3, 0.4, 0], [0, 0.4, 1], [-1, 0.4, 0], [0.3, 0, 0], [0, 1, 1], [2, 1, 0]])
 
