@@ -1,5 +1,6 @@
 """Heston's stochastic volatility: a scheme for paths, and European prices as an integral."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,17 +10,21 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc import dist
+from jqmc._arrays import push_forward, replaced
 from jqmc._checks import check_int
+from jqmc._jax import moving
 from jqmc._pytree import pytree, static
+from jqmc.dist._rules import with_jvp
 from jqmc.models._dynamics import Dynamics
 from jqmc.models._heston_fourier import european_mean
 from jqmc.models._heston_law import Law
-from jqmc.models._heston_scheme import simulate
+from jqmc.models._heston_scheme import Path, simulate
 from jqmc.models._model import CORRELATION, NONNEGATIVE, POSITIVE, REAL
 from jqmc.models._payoffs import European, Struck
 from jqmc.models._steps import Steps
 from jqmc.paths._brownian import increments, independent_motions
 from jqmc.paths._constructions import gaps, safe_sqrt
+from jqmc.paths._long import running_sum
 
 # Nearer to ±1, the price's own noise is too narrow for a sample to find a jump or a kink in it.
 _FULLY_CORRELATED = 0.99995
@@ -65,17 +70,21 @@ class Heston(Dynamics):
         return jnp.abs(self.rho) < _FULLY_CORRELATED
 
     def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
-        law, widths = self._law(maturity), self._widths(dates)
-        own, shared = _normals(u, widths, method)
-        path = simulate(law, jnp.asarray(widths, u.dtype), shared, scored=False)
-        logs = jnp.cumsum(path.means + jnp.sqrt(law.own_share) * jnp.sqrt(path.integrals) * own)
-        carry = (self.rate - self.dividend) * maturity * jnp.asarray(dates, u.dtype)
-        return self.s0 * jnp.exp(carry + jnp.pad(logs, (1, 0))[np.cumsum(self._counts(dates))])
+        steps = self._drawn(u, dates, maturity, method, scored=False)
+        logs = running_sum(steps.mean + steps.deviation * steps.normal)
+        return self.s0 * jnp.exp(logs + _infinite_slope(self.rho, jnp.abs(self.rho) == 1))
 
     def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
+        steps = self._drawn(u, dates, maturity, method, scored=True)
+        # The slope in rho holds a gamma, so it is lost with it.
+        lost = _infinite_slope(self.rho, ~self._has_normal_part())
+        return steps._replace(weight=steps.weight + lost)
+
+    def _drawn(
+        self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str, *, scored: bool
+    ) -> Steps:
         law, widths = self._law(maturity), self._widths(dates)
         own, shared = _normals(u, widths, method)
-        path = simulate(law, jnp.asarray(widths, u.dtype), shared, scored=True)
         owners = np.repeat(np.arange(len(dates)), self._counts(dates))
 
         def by_date(x: jax.Array) -> jax.Array:
@@ -83,15 +92,16 @@ class Heston(Dynamics):
                 return x.sum(keepdims=True)
             return jax.ops.segment_sum(x, owners, len(dates), indices_are_sorted=True)
 
+        def totals(law: Law, z: jax.Array) -> Path:
+            path = simulate(law, jnp.asarray(widths, z.dtype), z, scored=scored)
+            return Path(by_date(path.means), by_date(path.integrals), path.weight)
+
+        path = (_in_one_pass(totals) if scored else totals)(law, shared)
         carry = (self.rate - self.dividend) * maturity * jnp.asarray(gaps(dates), u.dtype)
-        deviation = safe_sqrt(law.own_share * by_date(path.integrals), jnp)
+        deviation = safe_sqrt(law.own_share * path.integrals, jnp)
+        # Given the variance's path, one normal for each date serves as well as one for each step.
         normal = by_date(jnp.asarray(np.sqrt(widths / gaps(dates)[owners]), u.dtype) * own)
-        # The slope in rho holds a gamma, so it is lost with it: the root's slope at 0 is infinite.
-        lost = jnp.sqrt(
-            self.rho - lax.stop_gradient(self.rho) + self._has_normal_part().astype(u.dtype)
-        )
-        weight = path.weight + jnp.where(self._has_normal_part(), 0, lost)
-        return Steps(carry + by_date(path.means), deviation, normal, weight)
+        return Steps(carry + path.means, deviation, normal, path.weight)
 
     def _expected(self, payoff: Struck, dates: np.ndarray, maturity: Any) -> jax.Array | None:
         if not isinstance(payoff, European):
@@ -104,6 +114,37 @@ def _normals(u: jax.Array, widths: np.ndarray, method: str) -> jax.Array:
     """For each step, the price's own normal and the one that it shares with the variance."""
     motions = independent_motions(dist.normal(u), np.cumsum(widths), method)
     return increments(motions) * jnp.asarray(widths[None, :] ** -0.5, u.dtype)
+
+
+def _infinite_slope(x: jax.Array, where: jax.Array) -> jax.Array:
+    """0, with an infinite slope in x where asked.
+
+    It comes by overflow, since in forward mode inf * 0 would spoil the other parameters' slopes.
+    """
+    huge = jnp.where(where, jnp.finfo(x.dtype).max, 0).astype(x.dtype)
+    return lax.optimization_barrier((x - lax.stop_gradient(x)) * huge) * huge
+
+
+def _in_one_pass(function: Callable[[Law, jax.Array], Path]) -> Callable[[Law, jax.Array], Path]:
+    """`function`, with its slopes in the law carried along the path, and none in the normals.
+
+    Reverse mode would walk the path again for each output and each parameter of `sensitivities`.
+    """
+
+    def rule(primals: Any, tangents: Any) -> tuple[Path, Path]:
+        (law, z), changes = primals, tangents[0]
+        moved = list(moving(changes))
+
+        def twice(some: jax.Array) -> tuple[Path, Path]:
+            path = function(Law(*replaced(law, moved, list(some))), z)
+            return path, path
+
+        slopes, path = jax.jacfwd(twice, has_aux=True)(jnp.stack([law[i] for i in moved]))
+        change = jnp.stack([changes[i] for i in moved])
+        return path, jax.tree.map(lambda x: push_forward([x], [change]), slopes)
+
+    ruled = with_jvp(rule, symbolic_zeros=True)(function)
+    return lambda law, z: ruled(law, lax.stop_gradient(z))
 
 
 def heston(

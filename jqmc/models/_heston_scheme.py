@@ -61,6 +61,7 @@ class _Step(NamedTuple):
     time_left: jax.Array
 
 
+@functools.partial(jax.jit, static_argnames="scored")
 def simulate(law: Law, widths: jax.Array, z: jax.Array, *, scored: bool) -> Path:
     """The path for steps of these widths, each with one standard normal.
 

@@ -63,6 +63,31 @@ def test_prices_at_the_default_steps():
 
 
 @pytest.mark.x64
+def test_slopes_at_a_point_are_the_value_s_own_while_nothing_is_scored():
+    model = contract(lambda prices: prices.prod(), steps=4, dates=2)
+    u = jax.random.uniform(KEY, (16, model.dim))
+
+    @jax.jit
+    def along(case, direction):
+        def values(case):
+            return jax.vmap(lambda u: model(u, dict(zip(NAMES, case, strict=True))))(u)
+
+        return jax.jvp(values, [case], [direction])
+
+    # The second case has sigma² = 4 kappa theta, and so an atom. The last two have no slope in
+    # rho, which must not spread to the others in forward mode.
+    for case in [CALM, (0.01, 1, 0.04, 0.4, 0.5, 2), (*CALM[:4], -1, 1), (*CALM[:4], 1, 1)]:
+        case = np.array(case, float)
+        for name, direction in zip(NAMES, np.eye(6), strict=True):
+            slopes = along(case, direction)[1]
+            if name == "rho" and abs(case[4]) == 1:
+                assert not np.isfinite(slopes).any()
+                continue
+            low, high = (along(case + h * direction, direction)[0] for h in (-1e-7, 1e-7))
+            np.testing.assert_allclose(slopes, (high - low) / 2e-7, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.x64
 @pytest.mark.slow
 def test_the_forward_of_one_long_step_by_quadrature():
     # Andersen's own scheme has no finite mean in the last three cases.
