@@ -213,6 +213,7 @@ def _smoothed(run: Run, at: jax.Array, bandwidth: Any, origin: Any, *, method: s
             term = width.density(x, points)
         return jnp.where(jnp.isnan(x) | jnp.isnan(points), jnp.nan, term)
 
+    run = run.reading_values()
     if bandwidth is None:
         run = recorded_if_costly(run)
         pilots = jax.tree.leaves(sorted_pilot(run))

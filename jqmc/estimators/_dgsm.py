@@ -99,7 +99,7 @@ def dgsm(
     """
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
     inputs, checked = check_inputs(ps.dim, groups, names)
-    found = _dgsm(run, inputs=inputs, continuous=bool(continuous))
+    found = _dgsm(run.reading_values(), inputs=inputs, continuous=bool(continuous))
     return dataclasses.replace(found, names=checked)
 
 

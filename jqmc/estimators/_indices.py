@@ -99,7 +99,7 @@ def sobol_indices(
     """
     run = make_run(key, f, ps, n, args, replicates, randomize, dtype, options)
     inputs, checked = check_sobol_inputs(ps, groups, second_order, names)
-    return dataclasses.replace(_sobol_indices(run, inputs=inputs), names=checked)
+    return dataclasses.replace(_sobol_indices(run.reading_values(), inputs=inputs), names=checked)
 
 
 @jit_with_functions

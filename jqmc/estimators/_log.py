@@ -108,7 +108,7 @@ def estimate_log(
 @jit_with_functions
 @over_mesh
 def _estimate_log(run: Run) -> Estimate:
-    run = recorded_if_costly(run)
+    run = recorded_if_costly(run.reading_values())
     best = largest_logs(run, run.output)
     top = jax.tree.map(lambda x: x[-1], best)
     result = delta_method(

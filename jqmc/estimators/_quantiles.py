@@ -101,7 +101,7 @@ def _stored(run: Run) -> Run:
             f"n * replicates must be from 2 to 2^30, since every value is stored; got "
             f"{run.evaluations}. jqmc.estimate_cdf has no such limit."
         )
-    return run
+    return run.reading_values()
 
 
 @jit_with_functions

@@ -17,6 +17,7 @@ from jqmc._engine import Options, Sample, check_options, map_blocks, replicate_m
 from jqmc._host import calls_host, show_args
 from jqmc._jax import Graph, trace
 from jqmc._keys import as_threefry, replicate_keys
+from jqmc._pointwise import pointwise
 from jqmc._pytree import pytree, static
 from jqmc.estimators._misuse import call_integrand
 from jqmc.estimators._result import Estimate, summarize
@@ -41,6 +42,7 @@ class Run:
     n: int = static()
     dtype: np.dtype = static()
     options: Options = static()
+    reads_values: bool = static()  # whether the result depends on more than the mean of f
 
     @property
     def keys(self) -> jax.Array:
@@ -77,7 +79,12 @@ class Run:
 
     def call(self, u: jax.Array, *leading: Any) -> Any:
         """The user's integrand at one point, with these arguments before its `args`."""
-        return call_integrand(self.f, u, *leading, *self.args)
+        with pointwise(self.reads_values):
+            return call_integrand(self.f, u, *leading, *self.args)
+
+    def reading_values(self) -> "Run":
+        """The run for an estimator of more than a mean, which needs each value's own derivative."""
+        return dataclasses.replace(self, reads_values=True)
 
     def output(self, u: jax.Array) -> Any:
         """The user's integrand at one point, as float arrays."""
@@ -149,7 +156,8 @@ def make_plain_run(
         )
     checked = check_options(**options)
     show_args(f, tuple(args))
-    return Run(None, f, ps, tuple(args), None, 1, check_count(ps, n), check_dtype(dtype), checked)
+    n, dtype = check_count(ps, n), check_dtype(dtype)
+    return Run(None, f, ps, tuple(args), None, 1, n, dtype, checked, reads_values=False)
 
 
 def per_output(name: str, value: Any, output: Any) -> Any:

@@ -2,7 +2,8 @@
 
 The value is computed in the open, so a call that is not differentiated costs nothing more, and its
 jumps stay visible. A first derivative is the value's own wherever that is unbiased, and otherwise
-the first twin's. Higher ones are the second twin's.
+the first twin's. Higher ones are the second twin's. Where an estimator needs derivatives that are
+right at each point, all of them are the value's own.
 """
 
 import dataclasses
@@ -17,13 +18,14 @@ from jax import lax
 from jqmc._arrays import jvp_in, push_forward, replaced
 from jqmc._checks import GradientWarning, warn
 from jqmc._jax import moving
+from jqmc._pointwise import pointwise
 from jqmc.dist._rules import with_jvp
 from jqmc.models._contract import Contract
 from jqmc.models._own_payoffs import OwnPayoff
+from jqmc.models._pathwise import is_tame, moves_a_jump, needs_twin
 from jqmc.models._payoffs import Asian, Lookback
 from jqmc.models._twin import has_kinks, twin
 
-_SHARED = ("s0", "rate", "dividend")  # every path is smooth in these
 _REMEDY = (
     "Build the payoff from european, asian, basket or lookback with digital and barrier, or "
     "integrate the jump away with jqmc.variance.preintegrate or one_step_survival."
@@ -35,11 +37,9 @@ def with_greeks(option: Any, u: jax.Array) -> Any:
     paths, structure = jax.tree.flatten_with_path(option)
     leaves, contract = [leaf for _, leaf in paths], Contract.of(option.payoff)
     names = [getattr(path[-1], "name", "") for path, _ in paths]
-    # Other dynamics draw counts or switch laws, and `maturity` scales their parameters.
-    rough = {*option.dynamics.params, "maturity"}.difference(_SHARED)
-    rough = set() if option.dynamics._LOGNORMAL else rough
-    jumps = contract.digital or bool(contract.barriers)
-    rules = _Rules(structure, names, [jumps or name in rough for name in names])
+    in_the_mean = not pointwise.value
+    by_twin = [in_the_mean and needs_twin(contract, option.dynamics, name) for name in names]
+    rules = _Rules(structure, names, by_twin, in_the_mean)
 
     values, shape = jax.tree.flatten(rules.plain(u, leaves))
     attach = with_jvp(lambda *args: rules.first(attach, *args), symbolic_zeros=True)(
@@ -54,11 +54,12 @@ def _first_argument(values: Any, u: jax.Array, leaves: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Rules:
-    """An option without its leaves. `by_twin` marks those whose pathwise derivative is biased."""
+    """An option without its leaves. `by_twin` marks those whose first derivative is a twin's."""
 
     structure: Any
     names: list[str]
     by_twin: list[bool]
+    in_the_mean: bool
 
     def plain(self, u: jax.Array, leaves: Sequence[Any]) -> Any:
         pairs = zip(leaves, self.by_twin, strict=True)
@@ -72,7 +73,14 @@ class _Rules:
 
         def twin_of_order(order: int, u: jax.Array, leaves: Sequence[Any]) -> list[jax.Array]:
             option = self.structure.unflatten(leaves)
-            return jax.tree.leaves(twin(Contract.of(option.payoff), option._market(), u, order))
+            contract = Contract.of(option.payoff)
+
+            def smooth() -> list[jax.Array]:
+                return jax.tree.leaves(twin(contract, option._market(), u, order))
+
+            if order == 2 or (tame := is_tame(contract, option.dynamics)) is None:
+                return smooth()
+            return lax.cond(tame, lambda: jax.tree.leaves(option._plain(u)), smooth)
 
         return jax.jit(twin_of_order, static_argnums=0)
 
@@ -81,20 +89,23 @@ class _Rules:
         totals = [own[i] if i in moving(own) else jnp.zeros_like(x) for i, x in enumerate(values)]
         if not (moved := list(moving(changes))):
             return attach(*primals), totals
-        _warn_of_jumps(Contract.of(self.structure.unflatten(leaves).payoff))
+        option = self.structure.unflatten(lax.stop_gradient(leaves))
+        contract = Contract.of(option.payoff)
+        _warn_of_jumps(contract)
+        if not self.in_the_mean:
+            _warn_of_pointwise_use(contract, {self.names[i] for i in moved})
         if smoothed := [i for i in moved if self.by_twin[i]]:
             point, fixed = lax.stop_gradient((u, leaves))
             _, parts = jvp_in(smoothed, lambda *xs: self.twin(1, point, xs), fixed, changes)
             totals = list(map(jnp.add, totals, parts))
         for i in moved:
             if self.names[i] == "correlation":
-                singular = self.structure.unflatten(
-                    lax.stop_gradient(leaves)
-                ).dynamics._is_singular()
-                totals = [x + jnp.where(singular, jnp.nan, 0.0) * changes[i].sum() for x in totals]
-        jacobians = self._curvature(moved, [x.shape for x in values], u, leaves)
-        parts = [push_forward(each, [changes[i] for i in moved]) for each in jacobians]
-        totals = list(map(jnp.add, totals, parts))
+                undefined = jnp.where(option.dynamics._is_singular(), jnp.nan, 0.0)
+                totals = [x + undefined * changes[i].sum() for x in totals]
+        if self.in_the_mean:
+            jacobians = self._curvature(moved, [x.shape for x in values], u, leaves)
+            parts = [push_forward(each, [changes[i] for i in moved]) for each in jacobians]
+            totals = list(map(jnp.add, totals, parts))
         if smoothed:  # a path that has no value has no derivative either
             totals = [
                 x * (1 + 0 * y) for x, y in zip(totals, lax.stop_gradient(values), strict=True)
@@ -147,6 +158,17 @@ def _warn_of_jumps(contract: Contract) -> None:
             "Your payoff compares or rounds prices, so it may jump. A derivative misses a jump, "
             f"and is then wrong whatever its error bar says. {_REMEDY} If it is continuous, write "
             "it with jnp.maximum, minimum, clip or abs.",
+            GradientWarning,
+        )
+
+
+def _warn_of_pointwise_use(contract: Contract, moved: set[str]) -> None:
+    if missed := sorted(name for name in moved if name and moves_a_jump(contract, name)):
+        warn(
+            "This estimator reads more than the mean of an option whose value jumps, so its "
+            f"derivative in {', '.join(missed)} misses the jump, and is wrong whatever its error "
+            "bar says. Only the mean has unbiased Greeks. Take a difference of two estimates with "
+            "one key.",
             GradientWarning,
         )
 

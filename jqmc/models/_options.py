@@ -161,13 +161,14 @@ def option(
 
     Its derivatives have the Greeks as their means: first derivatives in every parameter, and second
     ones that involve `s0`. Where the value jumps or has a kink, they come from a smoother integrand
-    with the same mean, so they are not the slopes of the value at one point. One that cannot be
-    made right gives a `jqmc.GradientWarning`.
+    with the same mean, so they are not the slopes of the value at one point, and do not suit a
+    nonlinear function of it, such as its square. One that cannot be made right gives a
+    `jqmc.GradientWarning`.
 
     Args:
         payoff: From `european`, `asian`, `basket`, `lookback`, `digital` or `barrier`; or any
             function of the prices, which have shape (dates,) or (assets, dates).
-        dynamics: From `black_scholes` or `heston`.
+        dynamics: From `black_scholes`, `heston`, `merton` or `variance_gamma`.
         maturity: The time of the last date. Changing it moves all the dates.
         dates: The number of equally spaced dates; or the dates as increasing fractions of the
             maturity, the last being 1. The price at time 0 counts only if 0 is among them.
@@ -191,7 +192,10 @@ def option(
         (13.1, 13.122)
     """
     if not isinstance(dynamics, Dynamics):
-        raise TypeError(f"dynamics must come from black_scholes or heston, got {dynamics!r}.")
+        raise TypeError(
+            "dynamics must come from black_scholes, heston, merton or variance_gamma, got "
+            f"{dynamics!r}."
+        )
     payoff = as_node("payoff", payoff, "payoff(prices)")
     method = check_choice("method", method, MATRICES)
     model = Option(payoff, dynamics, maturity, payment_delay, _check_dates(dates), method)
