@@ -31,7 +31,8 @@ def needs_twin(contract: Contract, dynamics: Any, name: str) -> bool:
 def _rough(dynamics: Any) -> Collection[str]:
     """The parameters in which a path jumps, or may have a derivative too wild to average."""
     if isinstance(dynamics, Merton):
-        return "intensity", "maturity"
+        # A sample may hold none of a rare jump, whereas half of the twin's paths have one.
+        return "intensity", "maturity", "jump_mean", "jump_volatility"
     if isinstance(dynamics, Heston):
         return "v0", "kappa", "theta", "sigma", "rho", "maturity"
     return ()

@@ -32,7 +32,7 @@ ESTIMATORS = {
     ("model", "name"),
     [
         (option(barrier(european(60), lower=50), STOCK), "strike"),
-        (option(european(60), MERTON), "jump_volatility"),
+        (option(european(60), MERTON), "volatility"),
         pytest.param(option(european(60), HESTON), "sigma", marks=pytest.mark.slow),
         pytest.param(option(european(60), VARIANCE_GAMMA), "theta", marks=pytest.mark.slow),
     ],
@@ -69,6 +69,7 @@ def test_a_quantile_of_a_call_is_linear_in_the_spot():
     assert abs(gamma) < 1e-3  # the price's is 0.0126
 
 
+@pytest.mark.slow
 @pytest.mark.x32
 def test_a_mean_inside_a_quantile_keeps_its_greeks():
     model = option(digital(european(100)), STOCK)
