@@ -31,7 +31,7 @@ def plus_derivative_of(
         return attach(*primals), change
 
     attach = with_jvp(rule, symbolic_zeros=True)(_first)
-    return attach(value, u, *leaves)
+    return attach(value, jnp.copy(u), *leaves)  # a copy for the reason given in `Parametric._run`
 
 
 def warn_if_differentiated(message: str, value: jax.Array, watched: Any) -> jax.Array:

@@ -104,7 +104,8 @@ class Parametric:
                 f"params must be a dict with names from {sorted(self.params)}, got {params!r}."
             )
         model = self.replace(**params) if params else self
-        model = model._with({name: jnp.asarray(x, dtype) for name, x in model.params.items()})
+        # Copies, because a derivative rule fails under jit on a NumPy array that vmap maps over.
+        model = model._with({name: jnp.array(x, dtype) for name, x in model.params.items()})
         valid = [domain.holds(value).all() for _, value, domain in model._entries()]
         return jax.tree.map(
             lambda x: nan_unless(jnp.asarray(x, dtype), jnp.array(True), *valid), formula(model)

@@ -148,6 +148,13 @@ def test_second_derivatives_that_meet_no_kink_do_not_warn():
 
 
 @pytest.mark.x32
+@pytest.mark.parametrize("model", [RACE, RACE.conditional(3), models.genz("discontinuous", 2)])
+def test_a_jitted_function_can_map_over_numpy_arrays(model):
+    u, params = np.full((2, model.dim), 0.5), {k: np.array([x, x]) for k, x in model.params.items()}
+    assert jax.eval_shape(lambda: jax.vmap(model)(u, params)).shape == (2,)
+
+
+@pytest.mark.x32
 def test_genz_discontinuous_keeps_its_own_slope_in_the_difficulty():
     model, u = models.genz("discontinuous", 1), (np.arange(256)[:, None] + 0.5) / 256
 
