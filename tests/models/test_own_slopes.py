@@ -89,7 +89,8 @@ def test_a_mean_inside_a_quantile_keeps_its_greeks():
 def test_a_singular_correlation_spoils_no_other_sensitivity():
     pair = models.black_scholes(s0=[100, 100], rate=0.05, volatility=0.3, correlation=1)
     model = option(models.basket(100), pair)
-    _, found = jqmc.sensitivities(KEY, model, jqmc.sobol(2), 2**8, params=model.params)
+    few = {name: model.params[name] for name in ("s0", "volatility", "correlation")}  # forward mode
+    _, found = jqmc.sensitivities(KEY, model, jqmc.sobol(2), 2**8, params=few)
     d = 0.05 / 0.3 + 0.15
     np.testing.assert_allclose(found.value["s0"], stats.norm.cdf(d) / 2, rtol=0.01)
     np.testing.assert_allclose(found.value["volatility"], 100 * stats.norm.pdf(d), rtol=0.01)
