@@ -36,7 +36,8 @@ _PACKAGE = os.path.dirname(__file__)
 _PATHS = names("""
     adapters/_box_maps adapters/_exponents adapters/_fine_grid dist/ estimators/_log
     estimators/_normal_slice estimators/_normal_walk models/_bridge models/_heston
-    variance/_crossing variance/_quadrature variance/_smoothing variance/_survival
+    paths/_constructions variance/_crossing variance/_quadrature variance/_smoothing
+    variance/_survival
 """)
 _SOURCES = tuple(os.path.join(_PACKAGE, *path.split("/")) for path in _PATHS)
 # Discrete laws, and a user's own, which may have a gap.

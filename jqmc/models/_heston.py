@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jqmc import dist
-from jqmc._arrays import push_forward, replaced
+from jqmc._arrays import jvp_in, push_forward, replaced
 from jqmc._checks import check_int
 from jqmc._jax import moving
 from jqmc._pytree import pytree, static
@@ -24,7 +24,6 @@ from jqmc.models._payoffs import European, Struck
 from jqmc.models._steps import Steps
 from jqmc.paths._brownian import increments, independent_motions
 from jqmc.paths._constructions import gaps, safe_sqrt
-from jqmc.paths._long import running_sum
 
 # Nearer to ±1, the price's own noise is too narrow for a sample to find a jump or a kink in it.
 _FULLY_CORRELATED = 0.99995
@@ -71,7 +70,7 @@ class Heston(Dynamics):
 
     def _prices(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> jax.Array:
         steps = self._drawn(u, dates, maturity, method, scored=False)
-        logs = running_sum(steps.mean + steps.deviation * steps.normal)
+        logs = jnp.cumsum(steps.mean + steps.deviation * steps.normal)
         return self.s0 * jnp.exp(logs + _infinite_slope(self.rho, jnp.abs(self.rho) == 1))
 
     def _steps(self, u: jax.Array, dates: np.ndarray, maturity: Any, method: str) -> Steps:
@@ -96,7 +95,7 @@ class Heston(Dynamics):
             path = simulate(law, jnp.asarray(widths, z.dtype), z, scored=scored)
             return Path(by_date(path.means), by_date(path.integrals), path.weight)
 
-        path = (_in_one_pass(totals) if scored else totals)(law, shared)
+        path = _in_one_pass(totals)(law, shared)
         carry = (self.rate - self.dividend) * maturity * jnp.asarray(gaps(dates), u.dtype)
         deviation = safe_sqrt(law.own_share * path.integrals, jnp)
         # Given the variance's path, one normal for each date serves as well as one for each step.
@@ -126,14 +125,18 @@ def _infinite_slope(x: jax.Array, where: jax.Array) -> jax.Array:
 
 
 def _in_one_pass(function: Callable[[Law, jax.Array], Path]) -> Callable[[Law, jax.Array], Path]:
-    """`function`, with its slopes in the law carried along the path, and none in the normals.
+    """`function`, with its slopes in the law carried along the path.
 
     Reverse mode would walk the path again for each output and each parameter of `sensitivities`.
     """
 
     def rule(primals: Any, tangents: Any) -> tuple[Path, Path]:
         (law, z), changes = primals, tangents[0]
-        moved = list(moving(changes))
+        moved, inputs = moving(changes), [*changes, tangents[1]]
+        if moving([tangents[1]]):  # there are too many normals to carry a slope for each
+            return jvp_in(
+                moving(inputs), lambda *xs: function(Law(*xs[:-1]), xs[-1]), [*law, z], inputs
+            )
 
         def twice(some: jax.Array) -> tuple[Path, Path]:
             path = function(Law(*replaced(law, moved, list(some))), z)
@@ -143,8 +146,7 @@ def _in_one_pass(function: Callable[[Law, jax.Array], Path]) -> Callable[[Law, j
         change = jnp.stack([changes[i] for i in moved])
         return path, jax.tree.map(lambda x: push_forward([x], [change]), slopes)
 
-    ruled = with_jvp(rule, symbolic_zeros=True)(function)
-    return lambda law, z: ruled(law, lax.stop_gradient(z))
+    return with_jvp(rule, symbolic_zeros=True)(function)
 
 
 def heston(

@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import jqmc
+from jqmc._continuity import Continuity, continuity
+from jqmc._jax import trace
 from jqmc.models import barrier, digital, european, heston, option
 from tests.models.test_heston_formula import by_quadrature, by_quantlib
 
@@ -74,9 +76,9 @@ def test_slopes_at_a_point_are_the_value_s_own_while_nothing_is_scored():
 
         return jax.jvp(values, [case], [direction])
 
-    # The second case has sigma² = 4 kappa theta, and so an atom. The last two have no slope in
+    # The second case has sigma² = 3.8 kappa theta, and so an atom. The last two have no slope in
     # rho, which must not spread to the others in forward mode.
-    for case in [CALM, (0.01, 1, 0.04, 0.4, 0.5, 2), (*CALM[:4], -1, 1), (*CALM[:4], 1, 1)]:
+    for case in [CALM, (0.01, 1, 0.04, 0.39, 0.5, 2), (*CALM[:4], -1, 1), (*CALM[:4], 1, 1)]:
         case = np.array(case, float)
         for name, direction in zip(NAMES, np.eye(6), strict=True):
             slopes = along(case, direction)[1]
@@ -85,6 +87,16 @@ def test_slopes_at_a_point_are_the_value_s_own_while_nothing_is_scored():
                 continue
             low, high = (along(case + h * direction, direction)[0] for h in (-1e-7, 1e-7))
             np.testing.assert_allclose(slopes, (high - low) / 2e-7, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.x64
+def test_a_path_is_continuous_in_the_uniforms_and_has_their_slopes():
+    model = contract(european(0), steps=2, dates=[0, 1], sigma=1.0)
+    u, direction = np.array([0.3, 0.6, 0.8, 0.9]), np.array([1, -2, 0.5, 1])
+    assert continuity(trace(lambda u: model(u), jax.numpy.array(u))[0]) == [Continuity.CONTINUOUS]
+    both = jax.jit(jax.value_and_grad(lambda u: model(u)))
+    low, high = (both(u + h * direction)[0] for h in (-1e-6, 1e-6))
+    np.testing.assert_allclose(both(u)[1] @ direction, (high - low) / 2e-6, rtol=1e-6)
 
 
 @pytest.mark.x64
