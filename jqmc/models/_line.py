@@ -14,6 +14,10 @@ from jqmc.models._spans import Span, positive
 from jqmc.models._steps import Steps
 from jqmc.paths._long import running_sum
 
+# A first step with a smaller share of the deviation is refused. Hardly any path would lie within
+# that of a kink, and in float32 the paths' second difference would sink below their rounding.
+_LEAST_FIRST_STEP = 8e-5
+
 
 class Line(NamedTuple):
     """Prices anchor * exp(base + load * t), of shape (assets, dates).
@@ -109,8 +113,7 @@ def by_first_step(
     anchor = jnp.where(still, s0, lax.stop_gradient(s0))
     change = jnp.log(s0 / anchor)
     shift = change / jnp.where(still, 1, deviation)
-    # The paths' second difference is about deviation², which must stand above their rounding.
-    sound = (deviation > jnp.finfo(s0.dtype).eps ** 0.5 / 4 * total).all()
+    sound = (deviation > _LEAST_FIRST_STEP * total).all()
     if steps.mixing is not None:
         factor = steps.mixing[min(first, len(steps.mixing) - 1)]
         shift = jnp.linalg.solve(factor, shift)

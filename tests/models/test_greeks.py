@@ -298,3 +298,12 @@ def test_a_basket_of_perfectly_correlated_assets(name):
             found["gamma"][0][0, 0], (high - 2 * middle + low) * 100, 0.03, 2e-4
         )
         assert np.isnan(found["correlation"][0])
+
+
+@pytest.mark.x64
+def test_a_first_step_too_short_to_meet_a_kink_gives_no_gamma():
+    model = option(
+        lambda s: jnp.maximum(s[-1] - 100, 0) + jnp.abs(s[0] - 50), STOCK, dates=[1e-12, 1]
+    )
+    gamma = jax.jit(jax.hessian(lambda s0: model(jnp.array([0.3, 0.6]), {"s0": s0})))
+    assert np.isnan(gamma(100.0))
