@@ -40,10 +40,10 @@ _PATHS = names("""
     variance/_survival
 """)
 _SOURCES = tuple(os.path.join(_PACKAGE, *path.split("/")) for path in _PATHS)
-# Discrete laws, and a user's own, which may have a gap.
-_EXCEPT = tuple(
-    os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_integers", "_invert")
+DISCRETE_LAWS = tuple(
+    os.path.join(_PACKAGE, "dist", x) for x in names("_counts _discrete _integers")
 )
+_EXCEPT = (*DISCRETE_LAWS, os.path.join(_PACKAGE, "dist", "_invert"))  # a user's law may have a gap
 
 
 class Continuity(enum.IntEnum):

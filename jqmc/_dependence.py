@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jqmc._continuity import DISCRETE_LAWS
 from jqmc._jax import Graph, Step
 from jqmc._known import names
 
@@ -27,9 +28,6 @@ _WRITING = names("addupdate swap")  # to a mutable array, through which nothing 
 _MOST_ENTRIES = 256  # a larger parameter is followed as a whole
 _POINT = 1
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_DISCRETE_LAWS = tuple(
-    os.path.join(_PACKAGE, "dist", x) for x in ("_counts", "_discrete", "_integers")
-)
 
 
 class Finding(NamedTuple):
@@ -145,7 +143,7 @@ class _Reader:
         if name == "sort":
             order = functools.reduce(operator.or_, operands[: step.params["num_keys"]])
             return [own | self._compared(order, step) for own in operands]
-        if name == "stop_gradient" and _file_of(step).startswith(_DISCRETE_LAWS):
+        if name == "stop_gradient" and _file_of(step).startswith(DISCRETE_LAWS):
             # Such a law sets the derivative aside before it compares its parameter with the point.
             return [self._compared(together | _Sources(_POINT), step)]
         if name == "stop_gradient":  # the user means it; the point still has its density
@@ -237,7 +235,7 @@ def _makes_uniforms(graph: Graph, step: Step) -> bool:
         return step.name == "random_poisson"  # from JAX 0.12, it hides its uniforms
     from_bits = graph.types[step.inputs[0]].dtype in (np.uint32, np.uint64)
     to_float = _is_float(graph.types[step.outputs[0]])
-    return from_bits and to_float and not _file_of(step).startswith(_DISCRETE_LAWS)
+    return from_bits and to_float and not _file_of(step).startswith(DISCRETE_LAWS)
 
 
 def _file_of(step: Step) -> str:

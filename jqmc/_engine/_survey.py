@@ -42,6 +42,11 @@ class Survey:
             return self
         return dataclasses.replace(self, ties=jnp.full_like(self.size, ps._ties))
 
+    @staticmethod
+    def count_parts(ps: Any, n: int) -> int:
+        """Into how many balanced runs the first n points fall; 0 for none."""
+        return PARTS if ps._halves and n >= 2 * PARTS and n & (n - 1) == 0 else 0
+
     def followed_by(self, other: "Survey") -> "Survey":
         """The survey of these points and as many more of a sequence."""
         parts = None
@@ -63,8 +68,7 @@ class Survey:
 
 
 def _has_parts(points: PointMaker) -> bool:
-    ps, n = points.outline, points.n
-    return ps._halves and n >= 2 * PARTS and n & (n - 1) == 0
+    return Survey.count_parts(points.outline, points.n) > 0
 
 
 def tally_width(points: PointMaker) -> int:

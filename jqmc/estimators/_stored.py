@@ -13,20 +13,18 @@ from jqmc._engine import Survey
 from jqmc.estimators._result import unzipped
 from jqmc.estimators._run import Run
 
-_PARTS = 8  # as in the loop's surveys
-
 
 def stored_means(
     run: Run, g: Callable[[Any], Any], table: jax.Array, continuity: Continuity
 ) -> tuple[Any, Any]:
     """Like `Run.means`, for a g of the values in a table with the last axes (replicates, n)."""
     ps, n = run.ps._first(run.n), run.n
-    has_parts = ps._halves and n >= 2 * _PARTS and n & (n - 1) == 0
+    count = Survey.count_parts(ps, n)
 
     def summary(x: jax.Array) -> tuple[jax.Array, Survey]:
         real, parts = as_real(x), None
-        if has_parts:
-            parts = real.reshape(*x.shape[:-1], _PARTS, n // _PARTS).mean(axis=-1)
+        if count:
+            parts = real.reshape(*x.shape[:-1], count, n // count).mean(axis=-1)
         size, low, high = jnp.abs(x).mean(axis=-1), real.min(axis=-1), real.max(axis=-1)
         survey = Survey(size, low, high, parts, continuity, ps._fastest_rate).on(ps)
         return sum_last_axis(x) / n, lax.stop_gradient(survey)

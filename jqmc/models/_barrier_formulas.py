@@ -14,7 +14,8 @@ from jqmc.models._contract import Contract, walls_of
 from jqmc.models._dynamics import black
 from jqmc.models._market import Market, usual_promotion
 from jqmc.models._payoffs import European, Lookback
-from jqmc.models._spans import cdf, log_ratio
+from jqmc.models._spans import log_ratio
+from jqmc.variance._crossing import normal_cdf
 
 _TIME_NODES = 256
 _SLOPE_NODES = 8
@@ -93,13 +94,15 @@ def _beyond(sign: int, ratio: jax.Array, growth: jax.Array, variance: jax.Array)
     # The image's part is f(power) / power, which is 0 / 0 if the rate equals the dividend.
     small = jnp.abs(power) * (deviation + jnp.abs(mean) + jnp.abs(level)) < 0.5
     image = ratio * reflected_tail(2 * sign * level, sign * level, sign * mean, variance)
-    whole = jnp.exp(growth) * cdf(score + sign * power * deviation) - image
+    whole = jnp.exp(growth) * normal_cdf(score + sign * power * deviation) - image
     nodes, weights = _gauss_rule(_SLOPE_NODES, mean.dtype)
     p = jnp.where(small, power, 0) * nodes
     moved = score + sign * p * deviation
     density = sign * deviation * jnp.exp(-(moved**2) / 2) / np.sqrt(2 * np.pi).item()
-    slopes = jnp.exp(p * (p * variance / 2 - mean)) * ((p * variance - mean) * cdf(moved) + density)
-    slopes -= level * jnp.exp(p * level) * cdf(score)
+    slopes = jnp.exp(p * (p * variance / 2 - mean)) * (
+        (p * variance - mean) * normal_cdf(moved) + density
+    )
+    slopes -= level * jnp.exp(p * level) * normal_cdf(score)
     mirrored = jnp.where(small, (weights * slopes).sum(), whole / jnp.where(small, 1, power))
     return european + jnp.where(random, sign * mirrored, 0)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqmc.models._spans import cdf
+from jqmc.variance._crossing import normal_cdf
 
 # Between two barriers, reflections converge fast while the variance is below half the squared
 # width, and sine waves above it. Three of either leave an error below 1e-15.
@@ -103,7 +103,7 @@ def reflected_tail(offset: jax.Array, end: jax.Array, mean: Any, variance: Any) 
     distance = offset + mean - end
     far = distance > 5 * deviation
     score = jnp.where(far, 0, distance) / deviation
-    near = _decay(-mean * offset, variance, ~far) * cdf(-score)
+    near = _decay(-mean * offset, variance, ~far) * normal_cdf(-score)
     # Laplace's continued fraction for the ratio of the normal tail to its density. Two terms for
     # each byte of the float reach its precision.
     inverse = deviation / jnp.where(far, distance, 1)
@@ -129,7 +129,7 @@ def arrival(walls: Walls, start: Any, target: Walls, mean: Any, variance: Any) -
         jnp.clip((x - mean) / jnp.sqrt(variance), -40, 40) for x in (low, high)
     )
     side = jnp.where(low_score > 0, -1.0, 1.0)
-    chance = side * (cdf(side * high_score) - cdf(side * low_score))
+    chance = side * (normal_cdf(side * high_score) - normal_cdf(side * low_score))
     if walls.lower is not None or walls.upper is not None:
         offsets, signs = walls.images(start)
         offsets = jnp.where(random, offsets, 0)

@@ -22,7 +22,7 @@ def plus_derivative_of(
     leaves, structure = jax.tree.flatten(model)
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        (value, u, *leaves), change = primals, _instantiated(primals[0], tangents[0])
+        (value, u, *leaves), change = primals, instantiated(primals[0], tangents[0])
         if moved := moving(tangents[2:]):
             _, gain = jvp_in(
                 moved, lambda *xs: term(jax.tree.unflatten(structure, xs), u), leaves, tangents[2:]
@@ -30,7 +30,7 @@ def plus_derivative_of(
             change += gain.astype(value.dtype)
         return attach(*primals), change
 
-    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    attach = with_jvp(rule, symbolic_zeros=True)(first_argument)
     return attach(value, jnp.copy(u), *leaves)  # a copy for the reason given in `Parametric._run`
 
 
@@ -40,9 +40,9 @@ def warn_if_differentiated(message: str, value: jax.Array, watched: Any) -> jax.
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         if moving(tangents[1:]):
             warn(message, GradientWarning)
-        return attach(*primals), _instantiated(primals[0], tangents[0])
+        return attach(*primals), instantiated(primals[0], tangents[0])
 
-    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    attach = with_jvp(rule, symbolic_zeros=True)(first_argument)
     return attach(value, *jax.tree.leaves(watched))
 
 
@@ -50,18 +50,18 @@ def warn_if_differentiated_twice(message: str, value: jax.Array, watched: Any) -
     """`value`, with a `GradientWarning` if a second derivative among those leaves is taken."""
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        change = _instantiated(primals[0], tangents[0])
+        change = instantiated(primals[0], tangents[0])
         if moving(tangents[1:]):
             change *= warn_if_differentiated(message, jnp.ones((), change.dtype), primals[1:])
         return attach(*primals), change
 
-    attach = with_jvp(rule, symbolic_zeros=True)(_first)
+    attach = with_jvp(rule, symbolic_zeros=True)(first_argument)
     return attach(value, *jax.tree.leaves(watched))
 
 
-def _first(value: jax.Array, *_: Any) -> jax.Array:
+def first_argument(value: Any, *_: Any) -> Any:
     return value
 
 
-def _instantiated(value: jax.Array, tangent: Any) -> jax.Array:
+def instantiated(value: jax.Array, tangent: Any) -> jax.Array:
     return tangent if moving([tangent]) else jnp.zeros_like(value)

@@ -21,6 +21,7 @@ from jqmc._jax import moving
 from jqmc._pointwise import pointwise
 from jqmc.dist._rules import with_jvp
 from jqmc.models._contract import Contract
+from jqmc.models._derivatives import first_argument, instantiated
 from jqmc.models._own_payoffs import OwnPayoff
 from jqmc.models._pathwise import is_tame, moves_a_jump, needs_twin
 from jqmc.models._payoffs import Asian, Lookback
@@ -42,14 +43,8 @@ def with_greeks(option: Any, u: jax.Array) -> Any:
     rules = _Rules(structure, names, by_twin, in_the_mean)
 
     values, shape = jax.tree.flatten(rules.plain(u, leaves))
-    attach = with_jvp(lambda *args: rules.first(attach, *args), symbolic_zeros=True)(
-        _first_argument
-    )
+    attach = with_jvp(lambda *args: rules.first(attach, *args), symbolic_zeros=True)(first_argument)
     return jax.tree.unflatten(shape, attach(values, u, leaves))
-
-
-def _first_argument(values: Any, u: jax.Array, leaves: Any) -> Any:
-    return values
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +81,7 @@ class _Rules:
 
     def first(self, attach: Callable[..., Any], primals: Any, tangents: Any) -> Any:
         (values, u, leaves), (own, _, changes) = primals, tangents
-        totals = [own[i] if i in moving(own) else jnp.zeros_like(x) for i, x in enumerate(values)]
+        totals = list(map(instantiated, values, own))
         if not (moved := list(moving(changes))):
             return attach(*primals), totals
         option = self.structure.unflatten(lax.stop_gradient(leaves))

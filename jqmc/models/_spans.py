@@ -1,6 +1,5 @@
 """Intervals of a standard normal t, and where simple functions of t are positive."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,11 @@ from jax import lax
 
 from jqmc.dist._arguments import nan_unless
 from jqmc.dist._normal import standard_normal
+from jqmc.variance._crossing import normal_cdf
 
 FAR = 30.0  # stands for infinity, which would put NaN into derivatives
 _NEWTON_STEPS = 10
 _BISECTIONS = 16
-
-
-def cdf(z: jax.Array) -> jax.Array:
-    return lax.erfc(z * -math.sqrt(0.5)) / 2
 
 
 class Span(NamedTuple):
@@ -44,15 +40,15 @@ class Span(NamedTuple):
         """That of the span, if t has this mean."""
         low, high = self.low - mean, self.high - mean
         side = jnp.where(low > 0, -1.0, 1.0)  # subtract the small tails
-        return jnp.where(low >= high, 0, side * (cdf(side * high) - cdf(side * low)))
+        return jnp.where(low >= high, 0, side * (normal_cdf(side * high) - normal_cdf(side * low)))
 
     def draw(self, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The span's chance, and the t inside it that has the rank of `normal`."""
         chance = self.chance()
         # Further out, second derivatives of the quantile overflow.
         dead = chance < float(jnp.finfo(chance.dtype).tiny) ** 0.25
-        below = cdf(self.low) + cdf(normal) * chance
-        above = cdf(-self.high) + cdf(-normal) * chance
+        below = normal_cdf(self.low) + normal_cdf(normal) * chance
+        above = normal_cdf(-self.high) + normal_cdf(-normal) * chance
         tail = jnp.where(dead, 0.5, jnp.where(below < above, below, above))
         t = jnp.where(below < above, 1.0, -1.0) * standard_normal(tail)
         return jnp.where(dead, 0, chance), jnp.where(dead, normal, t)
